@@ -1,0 +1,199 @@
+//! Every setting, in one table. A new setting is a field of [`Settings`] and an entry here.
+
+use std::time::Duration;
+
+use super::units::{format_size, parse_bound, parse_duration, parse_share, parse_size, parse_switch};
+use super::{SettingError, Settings, memory};
+
+const MAX_CONNECTIONS: usize = 10_000_000;
+
+pub(super) struct Definition {
+    pub name: &'static str,
+    pub default: &'static str,
+    meaning: &'static str,
+    /// Parses a text into its field, which stays as it was if the text is refused.
+    assign: fn(&mut Settings, &str) -> Result<(), String>,
+}
+
+pub(super) const CATALOG: &[Definition] = &[
+    Definition {
+        name: "cache.db_cache",
+        default: "true",
+        meaning: "whether a node keeps what it reads in memory",
+        assign: |settings, text| parse_switch(text).map(|on| settings.db_cache = on),
+    },
+    Definition {
+        name: "cache.db_cache_size",
+        default: "25%",
+        meaning: "size of the database cache, in bytes or as a share of memory",
+        assign: |settings, text| size_or_share(text).map(|bytes| settings.db_cache_size = bytes),
+    },
+    Definition {
+        name: "cache.db_cache_time",
+        default: "0",
+        meaning: "longest that an entry is held; 0 is until invalidated or evicted",
+        assign: |settings, text| parse_duration(text).map(|time| settings.db_cache_time = time),
+    },
+    Definition {
+        name: "cache.max_staleness",
+        default: "1s",
+        meaning: "bound of a space that sets none; 0 makes every read strong",
+        assign: |settings, text| parse_bound(text).map(|bound| settings.max_staleness = bound),
+    },
+    Definition {
+        name: "store.write_buffer",
+        default: "32MiB",
+        meaning: "writes held in memory before a checkpoint to the store file",
+        assign: |settings, text| size_of_at_least(16 << 10, text).map(|bytes| settings.write_buffer = bytes),
+    },
+    Definition {
+        name: "log.retain",
+        default: "64MiB",
+        meaning: "log kept behind the last checkpoint",
+        assign: |settings, text| parse_size(text).map(|bytes| settings.log_retain = bytes),
+    },
+    Definition {
+        name: "log.max_size",
+        default: "1GiB",
+        meaning: "how far the log may grow to spare a lagging member another snapshot",
+        assign: |settings, text| parse_size(text).map(|bytes| settings.log_max_size = bytes),
+    },
+    Definition {
+        name: "feed.history",
+        default: "16MiB",
+        meaning: "invalidations kept for subscribers that resume",
+        assign: |settings, text| size_of_at_least(4 << 10, text).map(|bytes| settings.feed_history = bytes),
+    },
+    Definition {
+        name: "server.max_connections",
+        default: "10000",
+        meaning: "connections that a node serves at once",
+        assign: |settings, text| connection_count(text).map(|count| settings.max_connections = count),
+    },
+];
+
+/// What the catalog's defaults are written over.
+const BLANK: Settings = Settings {
+    db_cache: false,
+    db_cache_size: 0,
+    db_cache_time: Duration::ZERO,
+    max_staleness: Duration::ZERO,
+    write_buffer: 0,
+    log_retain: 0,
+    log_max_size: 0,
+    feed_history: 0,
+    max_connections: 0,
+};
+
+impl Definition {
+    pub fn apply(&self, settings: &mut Settings, value: &str) -> Result<(), SettingError> {
+        (self.assign)(settings, value.trim()).map_err(|reason| SettingError::BadValue {
+            name: self.name,
+            value: value.to_owned(),
+            reason,
+        })
+    }
+
+    pub fn check(&self, value: &str) -> Result<(), SettingError> {
+        self.apply(&mut BLANK.clone(), value)
+    }
+
+    /// The environment variable that carries this setting.
+    pub fn variable(&self) -> String {
+        format!("FRESHBOUND_{}", self.name.replace('.', "_").to_ascii_uppercase())
+    }
+}
+
+/// Refuses a name that is no setting, naming the nearest one that is.
+pub fn check_name(name: &str) -> Result<(), SettingError> {
+    find(name).map(drop)
+}
+
+/// Refuses an unknown name, or a value that the setting cannot take.
+pub fn check(name: &str, value: &str) -> Result<(), SettingError> {
+    find(name)?.check(value)
+}
+
+/// What a setting is for, in a phrase.
+pub fn meaning(name: &str) -> Option<&'static str> {
+    find(name).ok().map(|definition| definition.meaning)
+}
+
+pub(super) fn defaults() -> Settings {
+    let mut settings = BLANK;
+    for definition in CATALOG {
+        definition.apply(&mut settings, definition.default).expect("every default is valid");
+    }
+    settings
+}
+
+pub(super) fn find(name: &str) -> Result<&'static Definition, SettingError> {
+    CATALOG
+        .iter()
+        .find(|definition| definition.name == name)
+        .ok_or_else(|| SettingError::Unknown { name: name.to_owned(), nearest: nearest(name).name })
+}
+
+/// People also leave the section out or choose the wrong one, so the part after it is compared too.
+pub(super) fn nearest(name: &str) -> &'static Definition {
+    const LONGEST_COMPARED: usize = 64;
+    fn leaf(name: &str) -> &str {
+        name.rsplit('.').next().unwrap_or(name)
+    }
+    let name = name.chars().take(LONGEST_COMPARED).collect::<String>().to_lowercase();
+    let distance = |known: &str| strsim::levenshtein(&name, known).min(strsim::levenshtein(leaf(&name), leaf(known)));
+    CATALOG.iter().min_by_key(|definition| distance(definition.name)).expect("the catalog is not empty")
+}
+
+fn size_or_share(text: &str) -> Result<u64, String> {
+    if text.ends_with('%') { parse_share(text, memory::available()) } else { parse_size(text) }
+}
+
+fn size_of_at_least(least: u64, text: &str) -> Result<u64, String> {
+    let bytes = parse_size(text)?;
+    if bytes < least { Err(format!("it must be at least {}", format_size(least))) } else { Ok(bytes) }
+}
+
+fn connection_count(text: &str) -> Result<usize, String> {
+    text.parse()
+        .ok()
+        .filter(|count| (1..=MAX_CONNECTIONS).contains(count))
+        .ok_or_else(|| format!("expected a whole number from 1 to {MAX_CONNECTIONS}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{check, check_name, defaults, memory};
+
+    #[test]
+    fn the_default_cache_is_a_quarter_of_memory() {
+        assert_eq!(defaults().db_cache_size, memory::available() / 4);
+    }
+
+    #[test]
+    fn an_unknown_name_gets_the_nearest_known_one() {
+        for (typed, meant) in [
+            ("cache.db_cache_sise", "cache.db_cache_size"),
+            ("max_staleness", "cache.max_staleness"),
+            ("store.retain", "log.retain"),
+            ("Feed.History", "feed.history"),
+        ] {
+            let message = check_name(typed).unwrap_err().to_string();
+            assert!(message.ends_with(meant), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_value_out_of_range_is_refused_with_the_limit() {
+        for (name, value, limit) in [
+            ("cache.max_staleness", "25h", "24h"),
+            ("cache.db_cache_size", "101%", "100%"),
+            ("store.write_buffer", "15KiB", "16KiB"),
+            ("feed.history", "0", "4KiB"),
+            ("server.max_connections", "0", "from 1"),
+        ] {
+            let message = check(name, value).unwrap_err().to_string();
+            assert!(message.contains(name) && message.contains(limit), "{message}");
+        }
+    }
+}

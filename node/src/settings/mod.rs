@@ -1,0 +1,57 @@
+//! A node's settings.
+//!
+//! A setting is a name and a text. The text comes from the highest layer that has one: the default, a TOML file, the
+//! environment, `--set`, and above them all the values that `config set` replicates to every node. Texts are checked
+//! where they enter, so turning the layers into [`Settings`] cannot fail and may be repeated while the node runs.
+
+mod catalog;
+mod file;
+mod memory;
+mod startup;
+pub mod units;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use catalog::{check, check_name, meaning};
+pub use startup::{Described, Startup};
+
+/// The values in force.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub db_cache: bool,
+    /// In bytes: a share of memory is already resolved.
+    pub db_cache_size: u64,
+    /// Zero holds an entry until it is invalidated or evicted.
+    pub db_cache_time: Duration,
+    /// Zero makes every read strong.
+    pub max_staleness: Duration,
+    pub write_buffer: u64,
+    pub log_retain: u64,
+    pub log_max_size: u64,
+    pub feed_history: u64,
+    pub max_connections: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        catalog::defaults()
+    }
+}
+
+/// Why a setting was refused. Texts from outside are printed escaped.
+#[derive(Debug, thiserror::Error)]
+pub enum SettingError {
+    #[error("unknown setting {name:?}; the nearest known one is {nearest}")]
+    Unknown { name: String, nearest: &'static str },
+    #[error("{name} cannot be {value:?}: {reason}")]
+    BadValue { name: &'static str, value: String, reason: String },
+    #[error("--set takes NAME=VALUE, not {0:?}")]
+    NotAnAssignment(String),
+    #[error("{variable}: {reason}")]
+    Environment { variable: String, reason: String },
+    #[error("cannot read {}: {reason}", path.display())]
+    Unreadable { path: PathBuf, reason: String },
+    #[error("{}: line {line}: {reason}", path.display())]
+    InFile { path: PathBuf, line: usize, reason: String },
+}

@@ -1,0 +1,3 @@
+//! Files as people save them.
+
+pub mod text;
