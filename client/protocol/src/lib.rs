@@ -1,1 +1,22 @@
+//! What Freshbound's nodes and clients agree on: the messages between them, and the rules that keep a cache fresh.
+//!
+//! Every node and client is a *holder*. It carries out the invalidations of the [`feed`] in log order, keeps a
+//! [`proof`] of the last moment at which none was missing, and admits fills to its [`cache`] by ticket.
+//!
+//! Nothing here does I/O or reads a clock. Time is passed in, so the rules can be run in a simulation.
 
+pub mod cache;
+pub mod codec;
+pub mod data;
+pub mod feed;
+pub mod frame;
+pub mod id;
+pub mod limits;
+pub mod message;
+pub mod planted;
+pub mod proof;
+pub mod range;
+pub mod time;
+
+#[cfg(test)]
+mod simulation;

@@ -1,0 +1,296 @@
+//! A cache that follows the feed. The near cache and the database cache are both this type.
+//!
+//! All that it holds is true at its position. Invalidations keep that so, and a fill is admitted only once it has
+//! been brought up to the position too: it takes a [`Ticket`] before it reads, and when it ends the history of
+//! invalidations is replayed on it. One lock orders admissions and invalidations, and a hit does not take it.
+
+mod core;
+mod held;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use parking_lot::{Mutex, RwLock};
+
+use self::core::Core;
+use self::held::Held;
+use crate::data::Found;
+use crate::feed::{Changes, History, Invalidation, Target};
+use crate::id::{Position, SpaceId};
+use crate::planted::Bug;
+use crate::proof::Freshness;
+use crate::range::Slice;
+use crate::time::{LogTime, Moment};
+
+/// A fill that is behind by more invalidations than this is suspected rather than checked.
+const LONGEST_REPLAY: usize = 1 << 14;
+
+/// The generation of a scope whose invalidations are not arriving. Nothing is stored under it.
+const DETACHED: u64 = 0;
+
+/// A reader's way into the entries of one space. Giving it a new generation drops them all at once.
+#[derive(Debug, Default)]
+pub struct Scope {
+    generation: AtomicU64,
+}
+
+/// The state of the holder just before a fill read its source.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    generation: u64,
+    index: u64,
+}
+
+/// What a source said of one key.
+#[derive(Clone, Copy, Debug)]
+pub struct Fill<'a> {
+    pub space: SpaceId,
+    pub key: &'a [u8],
+    pub slice: &'a Slice,
+    pub found: Option<&'a Found>,
+    /// The log index that the source reflected.
+    pub true_at: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hit {
+    pub found: Option<Found>,
+    /// A log index at which this was true. It also was at any later one that the holder had reached before.
+    pub true_at: u64,
+    pub filled: Moment,
+}
+
+/// How much a cache holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Occupancy {
+    pub entries: u64,
+    /// Keys, values and overhead.
+    pub bytes: u64,
+    pub capacity: u64,
+}
+
+pub struct Cache {
+    freshness: Freshness,
+    entries: Core<Held>,
+    /// The index of the history's position, for those who need no more than that.
+    index: AtomicU64,
+    history: Mutex<History>,
+    scopes: RwLock<HashMap<SpaceId, Arc<Scope>, foldhash::fast::RandomState>>,
+    last_generation: AtomicU64,
+}
+
+impl Cache {
+    pub fn new(position: Position, capacity: u64, history_capacity: usize) -> Self {
+        Self {
+            freshness: Freshness::default(),
+            entries: Core::new(capacity),
+            index: position.index.into(),
+            history: Mutex::new(History::new(position, history_capacity)),
+            scopes: RwLock::default(),
+            last_generation: DETACHED.into(),
+        }
+    }
+
+    #[inline]
+    pub fn freshness(&self) -> &Freshness {
+        &self.freshness
+    }
+
+    /// The last log index whose invalidations have been carried out.
+    #[inline]
+    pub fn index(&self) -> u64 {
+        self.index.load(Acquire)
+    }
+
+    /// Looks at the history. Invalidations wait meanwhile.
+    pub fn with_history<T>(&self, look: impl FnOnce(&History) -> T) -> T {
+        look(&self.history.lock())
+    }
+
+    /// The scope of `space`, for a holder that gets the invalidations of every space.
+    pub fn scope(&self, space: SpaceId) -> Arc<Scope> {
+        if let Some(scope) = self.scopes.read().get(&space) {
+            return scope.clone();
+        }
+        let mut scopes = self.scopes.write();
+        let scope = scopes.entry(space).or_insert_with(|| Arc::new(Scope { generation: self.new_generation().into() }));
+        scope.clone()
+    }
+
+    /// Makes `scope` the way into `space`, whose invalidations must arrive from now on. It starts empty.
+    pub fn attach(&self, space: SpaceId, scope: &Arc<Scope>) {
+        scope.generation.store(self.new_generation(), Release);
+        self.scopes.write().insert(space, scope.clone());
+    }
+
+    pub fn detach(&self, space: SpaceId) {
+        if let Some(scope) = self.scopes.write().remove(&space) {
+            scope.generation.store(DETACHED, Release);
+        }
+    }
+
+    /// Looks for an answer. It is only as fresh as the proof that the caller checked *before* this call.
+    #[inline]
+    pub fn lookup(&self, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Hit> {
+        let held = self.entries.get(scope.generation.load(Acquire), key)?;
+        // This is a miss and not an absence: only the log says that a key has expired, so that it never returns.
+        if self.may_have_passed(held.deadline(), now) {
+            return None;
+        }
+        let (true_at, filled) = (held.true_at, held.filled);
+        Some(Hit { found: held.answer(slice)?, true_at, filled })
+    }
+
+    /// To be taken before a fill reads its source.
+    pub fn ticket(&self, scope: &Scope) -> Ticket {
+        Ticket { generation: scope.generation.load(Acquire), index: self.index() }
+    }
+
+    /// Stores as much of a fill as is known to be true still, and says whether there was any.
+    pub fn admit(&self, ticket: Ticket, fill: Fill<'_>, now: Moment) -> bool {
+        let held = Held::new(fill.slice, fill.found, fill.true_at, now);
+        let history = self.history.lock();
+        if self.generation(fill.space) != Some(ticket.generation) {
+            return false;
+        }
+        let held =
+            if Bug::FillIgnoresTicket.is_planted() { Some(held) } else { catch_up(held, ticket, fill, &history) };
+        let Some(mut held) = held else { return false };
+        if let Some(older) = self.entries.peek(ticket.generation, fill.key) {
+            held = held.with_slices_of(&older);
+        }
+        self.entries.insert(ticket.generation, fill.key, held);
+        true
+    }
+
+    /// Whether a caller who joined the load that took `ticket`, at log index `joined`, may take its result.
+    pub fn may_share(&self, ticket: Ticket, fill: Fill<'_>, joined: u64, now: Moment) -> bool {
+        let history = self.history.lock();
+        if self.generation(fill.space) != Some(ticket.generation)
+            || self.may_have_passed(fill.found.and_then(|found| found.deadline), now)
+        {
+            return false;
+        }
+        let Some(later) = history.after(fill.true_at) else { return false };
+        let mut reached = fill.true_at;
+        for changes in later {
+            if reached >= joined {
+                break;
+            }
+            if changes.invalidations.iter().any(|invalidation| invalidation.touches(fill.space, fill.key)) {
+                return false;
+            }
+            reached = changes.position.index;
+        }
+        reached >= joined
+    }
+
+    /// Carries out the next changes on the feed, and only then moves to their position.
+    pub fn apply(&self, changes: Arc<Changes>) {
+        let mut history = self.history.lock();
+        let index = changes.position.index;
+        for invalidation in &changes.invalidations {
+            if !(Bug::DroppedInvalidation.is_planted() && invalidation.version.0.is_multiple_of(8)) {
+                self.invalidate(invalidation, index);
+            }
+        }
+        self.freshness.reach(changes.time);
+        history.push(changes);
+        self.index.store(index, Release);
+    }
+
+    /// Starts again at `position` after a gap in the feed, without the entries, the open fills or the proof.
+    pub fn reset(&self, position: Position, time: LogTime) {
+        let mut history = self.history.lock();
+        self.freshness.revoke();
+        self.freshness.reach(time);
+        for scope in self.scopes.read().values() {
+            scope.generation.store(self.new_generation(), Release);
+        }
+        history.restart(position);
+        self.index.store(position.index, Release);
+    }
+
+    /// Frees entries that nobody can reach any more, and those filled before `oldest`. It visits them all.
+    pub fn sweep(&self, oldest: Option<Moment>) {
+        let newest = self.last_generation.load(Acquire);
+        let live: HashSet<u64> = self.scopes.read().values().map(|scope| scope.generation.load(Acquire)).collect();
+        self.entries.retain(|generation, held| {
+            (generation > newest || live.contains(&generation)) && oldest.is_none_or(|oldest| held.filled >= oldest)
+        });
+    }
+
+    /// Drops all that is held of one key.
+    pub fn forget(&self, scope: &Scope, key: &[u8]) {
+        self.entries.remove(scope.generation.load(Acquire), key);
+    }
+
+    pub fn set_capacity(&self, capacity: u64) {
+        self.entries.set_capacity(capacity);
+    }
+
+    pub fn set_history_capacity(&self, capacity: usize) {
+        self.history.lock().set_capacity(capacity);
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        Occupancy { entries: self.entries.entries(), bytes: self.entries.bytes(), capacity: self.entries.capacity() }
+    }
+
+    #[inline]
+    pub fn may_have_passed(&self, deadline: Option<LogTime>, now: Moment) -> bool {
+        deadline.is_some_and(|deadline| deadline <= self.freshness.latest_log_time(now))
+    }
+
+    fn invalidate(&self, invalidation: &Invalidation, index: u64) {
+        let Some(generation) = self.generation(invalidation.space) else { return };
+        match &invalidation.target {
+            Target::Key { key, .. } => self.entries.remove(generation, key),
+            Target::Fields { key, .. } => {
+                match self.entries.peek(generation, key).and_then(|held| held.surviving(invalidation, index)) {
+                    Some(rest) => self.entries.insert(generation, key, rest),
+                    None => self.entries.remove(generation, key),
+                }
+            }
+            Target::AnyKey | Target::Cleared => {
+                if let Some(scope) = self.scopes.read().get(&invalidation.space) {
+                    scope.generation.store(self.new_generation(), Release);
+                }
+            }
+            Target::Dropped => self.detach(invalidation.space),
+            Target::Settings => {}
+        }
+    }
+
+    fn generation(&self, space: SpaceId) -> Option<u64> {
+        self.scopes.read().get(&space).map(|scope| scope.generation.load(Acquire))
+    }
+
+    fn new_generation(&self) -> u64 {
+        self.last_generation.fetch_add(1, Release) + 1
+    }
+}
+
+/// Replays on a fill all that has happened since its source was read.
+fn catch_up(mut held: Held, ticket: Ticket, fill: Fill<'_>, history: &History) -> Option<Held> {
+    if fill.true_at < ticket.index {
+        return None;
+    }
+    // A fill from ahead of the position is turned away here too: a hit on it would overtake the feed.
+    let later = history.after(fill.true_at)?;
+    let mut replayed = 0;
+    for changes in later {
+        replayed += 1 + changes.invalidations.len();
+        if replayed > LONGEST_REPLAY {
+            return None;
+        }
+        for invalidation in changes.invalidations.iter().filter(|each| each.touches(fill.space, fill.key)) {
+            held = held.surviving(invalidation, changes.position.index)?;
+        }
+    }
+    Some(held)
+}

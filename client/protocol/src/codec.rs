@@ -1,0 +1,105 @@
+//! The one place that knows bincode. Messages and stored structures are all encoded here.
+//!
+//! The encoding is positional, so the order of fields and variants is part of every format.
+
+use std::cell::Cell;
+use std::fmt;
+use std::marker::PhantomData;
+
+use bincode::config::{Config, standard};
+use bytes::{BufMut, BytesMut};
+use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::limits::REQUEST_ITEMS;
+
+/// bincode allocates a claimed length before it reads it, up to this.
+const LARGEST_CLAIM: usize = 128 << 20;
+
+fn config() -> impl Config {
+    standard().with_limit::<LARGEST_CLAIM>()
+}
+
+/// The bytes are not an encoding of the expected type.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct DecodeError(String);
+
+impl From<bincode::error::DecodeError> for DecodeError {
+    fn from(error: bincode::error::DecodeError) -> Self {
+        use bincode::error::DecodeError as Cause;
+        Self(match error {
+            Cause::UnexpectedEnd { .. } | Cause::LimitExceeded => "it claims more bytes than it holds".to_owned(),
+            Cause::OtherString(cause) => cause,
+            other => other.to_string(),
+        })
+    }
+}
+
+pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
+    bincode::serde::encode_to_vec(value, config()).expect("our types can be encoded")
+}
+
+pub fn encode_into<T: Serialize>(value: &T, buffer: &mut BytesMut) {
+    bincode::serde::encode_into_std_write(value, &mut buffer.writer(), config()).expect("our types can be encoded");
+}
+
+/// Decodes all of `bytes`. The result shares no memory with them.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    decode_all(bytes, u64::MAX)
+}
+
+/// Like [`decode`], but stops at the limit on items in a request.
+pub fn decode_request<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    decode_all(bytes, REQUEST_ITEMS.most)
+}
+
+/// Decodes the start of `bytes`, and returns the rest of them too.
+pub fn decode_prefix<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), DecodeError> {
+    decode_counting(bytes, u64::MAX)
+}
+
+fn decode_all<T: DeserializeOwned>(bytes: &[u8], items: u64) -> Result<T, DecodeError> {
+    match decode_counting(bytes, items)? {
+        (value, []) => Ok(value),
+        (_, rest) => Err(DecodeError(format!("{} bytes follow its end", rest.len()))),
+    }
+}
+
+fn decode_counting<T: DeserializeOwned>(bytes: &[u8], items: u64) -> Result<(T, &[u8]), DecodeError> {
+    ITEMS_LEFT.set(items);
+    let (value, used) = bincode::serde::decode_from_slice(bytes, config())?;
+    Ok((value, &bytes[used..]))
+}
+
+thread_local! {
+    /// serde passes no state down to nested lists, so their shared budget waits here.
+    static ITEMS_LEFT: Cell<u64> = const { Cell::new(u64::MAX) };
+}
+
+/// Deserializes a list in a request. An item of two bytes can take a hundred in memory, so a ceiling on bytes alone
+/// would not do.
+pub(crate) fn counted<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Vec<T>, D::Error> {
+    struct Counted<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Counted<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Vec<T>, A::Error> {
+            let claimed = list.size_hint().unwrap_or(0);
+            let left = ITEMS_LEFT.get().checked_sub(claimed as u64);
+            ITEMS_LEFT.set(left.ok_or_else(|| A::Error::custom(REQUEST_ITEMS.refusal(claimed)))?);
+            let mut items = Vec::with_capacity(claimed.min(1024));
+            while let Some(item) = list.next_element()? {
+                items.push(item);
+            }
+            Ok(items)
+        }
+    }
+
+    deserializer.deserialize_seq(Counted(PhantomData))
+}

@@ -1,0 +1,160 @@
+//! The feed: what each log entry changed, in log order, as keys without values.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::id::{Position, SpaceId, Version, WriterId};
+use crate::range::ByteRange;
+use crate::time::LogTime;
+
+/// Past this weight, the keys of one log entry are reported as their whole spaces.
+pub const HEAVIEST_CHANGES: usize = 4 << 20;
+
+/// Says that something a holder may have cached is no longer true.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Invalidation {
+    pub space: SpaceId,
+    pub target: Target,
+    pub version: Version,
+    /// Nobody, for an expiry or an eviction.
+    pub writer: Option<WriterId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Target {
+    Key {
+        key: Bytes,
+        cause: Cause,
+    },
+    /// Some fields of a record that existed and still does, with the same deadline.
+    Fields {
+        key: Bytes,
+        ranges: Vec<ByteRange>,
+    },
+    /// Any of the space's keys: too many changed at once to be listed.
+    AnyKey,
+    Cleared,
+    /// The space's settings, and none of its keys.
+    Settings,
+    Dropped,
+}
+
+/// What happened to a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Cause {
+    Written,
+    Deleted,
+    Expired,
+    Evicted,
+}
+
+impl Invalidation {
+    /// The one key that this is about, if it is not about a whole space.
+    pub fn key(&self) -> Option<&Bytes> {
+        match &self.target {
+            Target::Key { key, .. } | Target::Fields { key, .. } => Some(key),
+            Target::AnyKey | Target::Cleared | Target::Settings | Target::Dropped => None,
+        }
+    }
+
+    /// Whether a read of `key` could come out differently after this.
+    pub fn touches(&self, space: SpaceId, key: &[u8]) -> bool {
+        self.space == space && self.key().map_or(self.target != Target::Settings, |own| own == key)
+    }
+
+    /// The memory that it takes.
+    pub fn weight(&self) -> usize {
+        let ranges = match &self.target {
+            Target::Fields { ranges, .. } => ranges.iter().map(|range| size_of::<ByteRange>() + range.weight()).sum(),
+            _ => 0,
+        };
+        size_of::<Self>() + self.key().map_or(0, Bytes::len) + ranges
+    }
+}
+
+/// All that changed after the previous position, up to and including `position`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Changes {
+    pub position: Position,
+    /// The log time at `position`. Keys whose deadline it has reached are gone, even before they are invalidated.
+    pub time: LogTime,
+    pub invalidations: Vec<Invalidation>,
+}
+
+impl Changes {
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.invalidations.iter().map(Invalidation::weight).sum::<usize>()
+    }
+
+    /// Brings the weight under [`HEAVIEST_CHANGES`] by saying less precisely what changed.
+    pub fn widen_if_heavy(&mut self) {
+        if self.weight() <= HEAVIEST_CHANGES {
+            return;
+        }
+        let mut latest = BTreeMap::new();
+        for keyed in self.invalidations.extract_if(.., |invalidation| invalidation.key().is_some()) {
+            latest.insert(keyed.space, Invalidation { target: Target::AnyKey, ..keyed });
+        }
+        self.invalidations.extend(latest.into_values());
+        self.invalidations.shrink_to_fit();
+    }
+}
+
+/// The most recent changes, with no gap. Fills are checked against them, and subscribers read them at their own pace.
+#[derive(Debug)]
+pub struct History {
+    /// Everything after this is kept.
+    start: Position,
+    kept: VecDeque<Arc<Changes>>,
+    weight: usize,
+    capacity: usize,
+}
+
+impl History {
+    pub fn new(start: Position, capacity: usize) -> Self {
+        Self { start, kept: VecDeque::new(), weight: 0, capacity }
+    }
+
+    pub fn position(&self) -> Position {
+        self.kept.back().map_or(self.start, |changes| changes.position)
+    }
+
+    pub fn set_capacity(&mut self, capacity: usize) {
+        self.capacity = capacity;
+    }
+
+    pub fn restart(&mut self, start: Position) {
+        *self = Self::new(start, self.capacity);
+    }
+
+    pub fn push(&mut self, changes: Arc<Changes>) {
+        self.weight += changes.weight();
+        self.kept.push_back(changes);
+        // The newest stays whatever it weighs, or subscribers that keep up would be reset too.
+        while self.weight > self.capacity && self.kept.len() > 1 {
+            let Some(oldest) = self.kept.pop_front() else { break };
+            self.weight -= oldest.weight();
+            self.start = oldest.position;
+        }
+    }
+
+    /// The changes after `index`, or `None` if they are not all known.
+    pub fn after(&self, index: u64) -> Option<impl Iterator<Item = &Arc<Changes>>> {
+        let known = self.start.index..=self.position().index;
+        known.contains(&index).then(|| self.kept.range(self.count_up_to(index)..))
+    }
+
+    /// Whether this history, and not another of the same length, went through `position`.
+    pub fn passed_through(&self, position: Position) -> bool {
+        let last = self.count_up_to(position.index).checked_sub(1);
+        last.map_or(self.start, |last| self.kept[last].position) == position
+    }
+
+    fn count_up_to(&self, index: u64) -> usize {
+        self.kept.partition_point(|changes| changes.position.index <= index)
+    }
+}

@@ -1,0 +1,184 @@
+//! Requests about the cluster itself, and what they report.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Refusal;
+use crate::id::{ClusterId, NodeId, SpaceId};
+use crate::limits::{ADDRESS_BYTES, LONGEST_SPACE_BOUND, SPACE_NAME_BYTES};
+
+/// A member is named by its id or by its address.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Admin {
+    /// The only one that a node answers without the leader.
+    Status,
+    Spaces,
+    Settings,
+    Members,
+    AddMember {
+        address: String,
+    },
+    RemoveMember {
+        member: String,
+    },
+    /// To the voter that is furthest ahead, if none is named.
+    TransferLeader {
+        member: Option<String>,
+    },
+}
+
+impl Admin {
+    pub(super) fn check(&self) -> Result<(), Refusal> {
+        match self {
+            Admin::AddMember { address: name }
+            | Admin::RemoveMember { member: name }
+            | Admin::TransferLeader { member: Some(name) } => ADDRESS_BYTES.check(name.len()),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The settings of a space.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpaceOptions {
+    /// The bound of reads that name none. `None` follows the setting `cache.max_staleness`.
+    pub max_staleness: Option<Duration>,
+    /// The most bytes of keys, field names and values.
+    pub quota: Option<u64>,
+    pub when_full: WhenFull,
+}
+
+/// Changes to [`SpaceOptions`]. Each `None` leaves its setting as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpaceChanges {
+    pub max_staleness: Option<Option<Duration>>,
+    pub quota: Option<Option<u64>>,
+    pub when_full: Option<WhenFull>,
+}
+
+impl SpaceChanges {
+    pub fn applied_to(self, options: SpaceOptions) -> SpaceOptions {
+        SpaceOptions {
+            max_staleness: self.max_staleness.unwrap_or(options.max_staleness),
+            quota: self.quota.unwrap_or(options.quota),
+            when_full: self.when_full.unwrap_or(options.when_full),
+        }
+    }
+}
+
+/// What a space does with a write that would take it past its quota.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum WhenFull {
+    #[default]
+    Refuse,
+    /// Removes the keys that were written longest ago.
+    Evict,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpaceInfo {
+    pub name: String,
+    pub id: SpaceId,
+    pub options: SpaceOptions,
+    /// The bound in force on the node that answered.
+    pub max_staleness: Duration,
+    pub keys: u64,
+    /// What counts against the quota.
+    pub bytes: u64,
+}
+
+/// A setting, as it is on the node that answered.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Setting {
+    pub name: String,
+    pub value: String,
+    /// `default`, `file`, `environment`, `flag` or `cluster`.
+    pub source: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Role {
+    Leader,
+    Follower,
+    Candidate,
+    /// Catching up, and without a vote until it has.
+    Learner,
+    /// Not yet a member, or removed.
+    Outsider,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Role::Leader => "leader",
+            Role::Follower => "follower",
+            Role::Candidate => "candidate",
+            Role::Learner => "learner",
+            Role::Outsider => "outsider",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: NodeId,
+    pub address: String,
+    pub role: Role,
+    /// How many log entries it is behind. Only the leader knows.
+    pub lag: Option<u64>,
+    /// Whether it answered lately. Only the leader knows.
+    pub is_reachable: Option<bool>,
+}
+
+/// One node's view of itself and of its cluster. It comes with no proof.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: NodeId,
+    pub address: String,
+    pub cluster: Option<ClusterId>,
+    pub role: Role,
+    pub term: u64,
+    pub leader: Option<NodeId>,
+    pub members: Vec<Member>,
+    /// The last log index whose invalidations the node has carried out.
+    pub position: u64,
+    /// The last log index that is in the store's file.
+    pub checkpoint: u64,
+    pub log_bytes: u64,
+    pub snapshots_installed: u64,
+    /// `None` until the node has proven anything.
+    pub proof_age: Option<Duration>,
+    pub connections: u64,
+    pub cache: CacheStatus,
+    pub warnings: Vec<String>,
+}
+
+/// The database cache of one node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub entries: u64,
+    pub bytes: u64,
+    pub capacity: u64,
+    pub hits: u64,
+    pub misses: u64,
+}
+
+pub(super) fn check_new_space_name(name: &str) -> Result<(), Refusal> {
+    SPACE_NAME_BYTES.check(name.len())?;
+    if name.starts_with(char::is_alphanumeric) && name.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c)) {
+        return Ok(());
+    }
+    Err(Refusal::Invalid(format!(
+        "{name:?} cannot name a space: start with a letter or digit, and go on with those or any of - _ . :"
+    )))
+}
+
+pub(super) fn check_bound(bound: Option<Duration>) -> Result<(), Refusal> {
+    if bound.is_some_and(|bound| bound > LONGEST_SPACE_BOUND) {
+        return Err(Refusal::Invalid("the bound of a space is at most 24 hours".to_owned()));
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! Why a node did not do as it was asked.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::id::Version;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Failure {
+    Refused(Refusal),
+    /// A condition did not hold. `current` is the key's version, if it exists.
+    Conflict {
+        key: Bytes,
+        current: Option<Version>,
+    },
+    /// An earlier write of the same writer is neither applied nor abandoned. Send this one again after it.
+    OutOfOrder,
+    /// The write is older than the cluster's memory of its writer, so it may or may not have been applied before.
+    TooOldToJudge,
+    NotFresh(String),
+    /// The node could not finish in time. Of a write, this says nothing about its outcome.
+    Unavailable(String),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Failure::Refused(refusal)
+    }
+}
+
+/// What is wrong with a request. Nothing was changed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    #[error("there is no space named {0:?}")]
+    NoSuchSpace(String),
+    #[error("a space named {0:?} already exists")]
+    SpaceExists(String),
+    #[error("the write does not fit in space {space:?}, whose quota is {quota} bytes")]
+    SpaceFull { space: String, quota: u64 },
+    #[error("the key holds a plain value, not a record")]
+    NotARecord,
+    #[error("the key holds a record, not a plain value")]
+    NotAValue,
+    #[error("the value is not a counter: it must be a 64-bit integer in decimal")]
+    NotACounter,
+    #[error("the counter would overflow 64 bits")]
+    CounterOverflow,
+    #[error("{actual} is over the limit of {most} {limit}")]
+    OverLimit { limit: String, most: u64, actual: u64 },
+    #[error("{0}")]
+    Invalid(String),
+}

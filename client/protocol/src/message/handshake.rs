@@ -1,0 +1,69 @@
+//! The first frame in each direction.
+//!
+//! A hello starts with a magic number and the protocol version, and a refusal is the first variant of a greeting.
+//! Those never change, so any two releases can tell each other that they do not match.
+
+use serde::{Deserialize, Serialize};
+
+use crate::codec;
+use crate::id::{ClusterId, NodeId};
+
+const MAGIC: [u8; 4] = *b"FRSH";
+
+pub const PROTOCOL_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hello {
+    magic: [u8; 4],
+    pub version: u32,
+    pub caller: Caller,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Caller {
+    Client,
+    /// A node that only wants the greeting, to learn who listens here.
+    Scout {
+        address: String,
+    },
+    /// The member at `address` that means to speak Raft with the member `to`.
+    Peer {
+        address: String,
+        cluster: ClusterId,
+        to: NodeId,
+    },
+}
+
+impl Hello {
+    pub fn new(caller: Caller) -> Self {
+        Self { magic: MAGIC, version: PROTOCOL_VERSION, caller }
+    }
+
+    /// Reads a hello, or says what to tell its sender.
+    pub fn parse(message: &[u8]) -> Result<Self, String> {
+        match codec::decode_prefix::<([u8; 4], u32)>(message) {
+            Ok(((MAGIC, PROTOCOL_VERSION), _)) => {
+                codec::decode(message).map_err(|cause| format!("the handshake is malformed: {cause}"))
+            }
+            Ok(((MAGIC, other), _)) => {
+                Err(format!("this node speaks protocol version {PROTOCOL_VERSION}, and the caller version {other}"))
+            }
+            _ => Err("this port speaks the Freshbound protocol, and the caller does not".to_owned()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Greeting {
+    Refused(String),
+    Welcome(Welcome),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Welcome {
+    pub node: NodeId,
+    /// `None` if the node has never been in a cluster.
+    pub cluster: Option<ClusterId>,
+    /// The clusters that this one was recovered from. Their clients may move to it.
+    pub predecessors: Vec<ClusterId>,
+}

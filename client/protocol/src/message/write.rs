@@ -1,0 +1,200 @@
+//! Writes. These types are also stored in the log.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::admin::{check_bound, check_new_space_name};
+use super::{Refusal, SpaceChanges, SpaceOptions};
+use crate::codec::counted;
+use crate::data::Field;
+use crate::id::{Version, WriterId};
+use crate::limits::{
+    FIELD_NAME_BYTES, ITEM_OVERHEAD, KEY_BYTES, LONGEST_TIME_TO_LIVE, REQUEST_BYTES, REQUEST_ITEMS, SETTING_BYTES,
+    SPACE_NAME_BYTES, VALUE_BYTES,
+};
+
+/// A command, with what it takes to apply it once and in its writer's order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Write {
+    pub writer: WriterId,
+    pub sequence: u64,
+    /// The writer's lowest sequence number that is neither answered nor abandoned.
+    pub floor: u64,
+    /// The log index that the writer had seen when it first sent this, so it cannot have been applied by then.
+    pub born: u64,
+    pub command: Command,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Command {
+    /// Applies all of the mutations, in order and under one version, or none of them.
+    Mutate {
+        space: String,
+        #[serde(deserialize_with = "counted")]
+        mutations: Vec<Mutation>,
+    },
+    CreateSpace {
+        space: String,
+        options: SpaceOptions,
+    },
+    AlterSpace {
+        space: String,
+        changes: SpaceChanges,
+    },
+    ClearSpace {
+        space: String,
+    },
+    DropSpace {
+        space: String,
+    },
+    /// Sets a setting on every node, or with `None` lets each go back to what it was started with.
+    Configure {
+        name: String,
+        value: Option<String>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mutation {
+    pub key: Bytes,
+    pub condition: Condition,
+    /// The key's new time to live. Without one, `Put`, `PutRecord` and `Expire` let it live for ever, and the
+    /// other actions leave its deadline alone.
+    pub ttl: Option<Duration>,
+    pub action: Action,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Condition {
+    #[default]
+    Always,
+    Absent,
+    Version(Version),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    Put(Bytes),
+    /// Replaces whatever the key holds.
+    PutRecord(#[serde(deserialize_with = "counted")] Vec<Field>),
+    SetFields(#[serde(deserialize_with = "counted")] Vec<Field>),
+    /// A record that loses its last field is deleted.
+    DeleteFields(#[serde(deserialize_with = "counted")] Vec<Bytes>),
+    Delete,
+    /// Adds to the decimal integer in the value or in a field. An absent one counts as zero.
+    Increment {
+        field: Option<Bytes>,
+        by: i64,
+    },
+    Expire,
+}
+
+/// The result of a command that was applied.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Committed {
+    pub version: Version,
+    /// One for each mutation.
+    pub effects: Vec<Effect>,
+}
+
+/// What one mutation did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Effect {
+    Changed,
+    /// There was nothing to delete or to expire.
+    Unchanged,
+    /// The counter's new value.
+    Counter(i64),
+}
+
+impl Command {
+    /// What the command counts for against the limit on a request.
+    pub fn weight(&self) -> usize {
+        match self {
+            Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::weight).sum(),
+            _ => 2 * SETTING_BYTES.most as usize,
+        }
+    }
+
+    /// An estimate of the memory that it takes while it waits.
+    pub fn memory(&self) -> usize {
+        size_of::<Write>() + self.weight() + self.items() * size_of::<Mutation>()
+    }
+
+    fn items(&self) -> usize {
+        match self {
+            Command::Mutate { mutations, .. } => mutations.iter().map(|mutation| 1 + mutation.action.items()).sum(),
+            _ => 0,
+        }
+    }
+
+    pub fn check(&self) -> Result<(), Refusal> {
+        match self {
+            Command::Mutate { space, mutations } => {
+                SPACE_NAME_BYTES.check(space.len())?;
+                mutations.iter().try_for_each(Mutation::check)?;
+                REQUEST_ITEMS.check(self.items())?;
+                REQUEST_BYTES.check(self.weight())
+            }
+            Command::CreateSpace { space, options } => {
+                check_new_space_name(space)?;
+                check_bound(options.max_staleness)
+            }
+            Command::AlterSpace { space, changes } => {
+                SPACE_NAME_BYTES.check(space.len())?;
+                check_bound(changes.max_staleness.flatten())
+            }
+            Command::ClearSpace { space } | Command::DropSpace { space } => SPACE_NAME_BYTES.check(space.len()),
+            Command::Configure { name, value } => {
+                SETTING_BYTES.check(name.len())?;
+                SETTING_BYTES.check(value.as_ref().map_or(0, String::len))
+            }
+        }
+    }
+}
+
+impl Mutation {
+    pub fn weight(&self) -> usize {
+        let action = match &self.action {
+            Action::Put(value) => value.len(),
+            Action::PutRecord(fields) | Action::SetFields(fields) => fields.iter().map(Field::weight).sum(),
+            Action::DeleteFields(names) => names.iter().map(|name| name.len() + ITEM_OVERHEAD).sum(),
+            Action::Increment { field, .. } => field.as_ref().map_or(0, Bytes::len),
+            Action::Delete | Action::Expire => 0,
+        };
+        self.key.len() + ITEM_OVERHEAD + action
+    }
+
+    fn check(&self) -> Result<(), Refusal> {
+        KEY_BYTES.check(self.key.len())?;
+        if self.ttl.is_some_and(|ttl| ttl.is_zero() || ttl > LONGEST_TIME_TO_LIVE) {
+            return Err(Refusal::Invalid("a time to live must be more than zero and at most 100 years".to_owned()));
+        }
+        match &self.action {
+            Action::Put(value) => VALUE_BYTES.check(value.len()),
+            Action::PutRecord(fields) | Action::SetFields(fields) if fields.is_empty() => {
+                Err(Refusal::Invalid("a write to a record needs at least one field".to_owned()))
+            }
+            Action::PutRecord(fields) | Action::SetFields(fields) => fields.iter().try_for_each(|field| {
+                FIELD_NAME_BYTES.check(field.name.len())?;
+                VALUE_BYTES.check(field.value.len())
+            }),
+            Action::DeleteFields(names) => names.iter().try_for_each(|name| FIELD_NAME_BYTES.check(name.len())),
+            Action::Increment { field, .. } => FIELD_NAME_BYTES.check(field.as_ref().map_or(0, Bytes::len)),
+            Action::Delete | Action::Expire => Ok(()),
+        }
+    }
+}
+
+impl Action {
+    fn items(&self) -> usize {
+        match self {
+            Action::PutRecord(fields) | Action::SetFields(fields) => fields.len(),
+            Action::DeleteFields(names) => names.len(),
+            _ => 0,
+        }
+    }
+}
