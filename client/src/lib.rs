@@ -1,1 +1,52 @@
+//! The client for Freshbound, a distributed cache whose hits are never staler than a bound that you choose.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), freshbound_client::Error> {
+//! use std::time::Duration;
+//!
+//! let client = freshbound_client::Client::connect(["127.0.0.1:7400", "127.0.0.1:7401"]).await?;
+//! let users = client.space("default");
+//! users.put("ada", "admin").ttl(Duration::from_secs(3600)).await?;
+//!
+//! let role = users.get("ada").await?; // from this process once it is cached, and at most 1 s stale
+//! println!("{:?} from tier {}, at most {:?} old", role.text(), role.tier(), role.age());
+//!
+//! let role = users.get("ada").max_staleness(Duration::from_millis(100)).await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A [`Client`] keeps one pipelined connection, and a near cache that follows the invalidations on it. It serves a
+//! hit only while it holds proof that none is missing. It finds the other nodes, and moves to one when its own
+//! fails or cannot prove freshness.
 
+mod client;
+#[doc(hidden)]
+pub mod clock;
+mod driver;
+mod error;
+mod near;
+mod read;
+mod space;
+mod watch;
+#[doc(hidden)]
+pub mod wire;
+mod write;
+
+pub use bytes::Bytes;
+pub use freshbound_protocol::cache::Occupancy;
+pub use freshbound_protocol::data::{Field, Fields, Tier};
+pub use freshbound_protocol::feed::Cause;
+pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, Token, Version};
+pub use freshbound_protocol::message::{
+    Action, CacheStatus, Condition, Effect, Member, Mutation, NodeStatus, Refusal, Role, Setting, SpaceChanges,
+    SpaceInfo, SpaceOptions, WhenFull,
+};
+pub use freshbound_protocol::range::{ByteRange, Slice};
+
+pub use crate::client::{Builder, Client};
+pub use crate::error::Error;
+pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Row, Scan};
+pub use crate::space::Space;
+pub use crate::watch::{Event, Watch};
+pub use crate::write::{Counted, Write, Written};

@@ -1,0 +1,168 @@
+//! Connecting, and the calls that are about the cluster rather than about keys.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_protocol::cache::Occupancy;
+use freshbound_protocol::message::{
+    Admin, Command, Member, NodeStatus, Reply, Request, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
+};
+
+use crate::driver::{Addresses, Handle, Job};
+use crate::error::{Error, WRONG_REPLY};
+use crate::near::Near;
+use crate::space::Space;
+
+/// The options of a [`Client`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    near_cache_bytes: u64,
+    timeout: Duration,
+    discovery: bool,
+}
+
+impl Builder {
+    /// The size of the near cache, counting keys and overhead: 64 MiB by default, and 0 turns it off. An entry larger
+    /// than about a tenth of it is not kept.
+    pub fn near_cache_bytes(self, near_cache_bytes: u64) -> Self {
+        Self { near_cache_bytes, ..self }
+    }
+
+    /// How long connecting may take, and each call that sets no time of its own: 5 s by default.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Whether to fail over to members that the cluster names, beside the addresses given: on by default.
+    pub fn discovery(self, discovery: bool) -> Self {
+        Self { discovery, ..self }
+    }
+
+    /// Connects to the first of `addresses`, each a `HOST:PORT`, that answers. It needs a Tokio runtime.
+    pub async fn connect(self, addresses: impl IntoIterator<Item = impl Into<String>>) -> Result<Client, Error> {
+        let addresses = Addresses::new(addresses.into_iter().map(Into::into).collect(), self.discovery)?;
+        let near = Arc::new(Near::new(self.near_cache_bytes));
+        Ok(Client { handle: Arc::new(Handle::connect(near, addresses, self.timeout).await?) })
+    }
+}
+
+/// A connection to a cluster, and a near cache. Clones share both; dropping the last one closes them.
+#[derive(Clone)]
+pub struct Client {
+    handle: Arc<Handle>,
+}
+
+impl Client {
+    pub fn builder() -> Builder {
+        Builder { near_cache_bytes: 64 << 20, timeout: Duration::from_secs(5), discovery: true }
+    }
+
+    /// Connects with the default options. See [`Builder::connect`].
+    pub async fn connect(addresses: impl IntoIterator<Item = impl Into<String>>) -> Result<Client, Error> {
+        Self::builder().connect(addresses).await
+    }
+
+    /// A handle on the space called `name`. The space `default` always exists, and others have to be created.
+    pub fn space(&self, name: &str) -> Space {
+        Space::new(self.handle.clone(), name)
+    }
+
+    /// How much the near cache holds.
+    pub fn near_cache(&self) -> Occupancy {
+        self.handle.near.cache.occupancy()
+    }
+
+    pub async fn create_space(&self, name: &str, options: SpaceOptions) -> Result<Space, Error> {
+        self.command(Command::CreateSpace { space: name.to_owned(), options }).await?;
+        Ok(self.space(name))
+    }
+
+    pub async fn alter_space(&self, name: &str, changes: SpaceChanges) -> Result<(), Error> {
+        self.command(Command::AlterSpace { space: name.to_owned(), changes }).await
+    }
+
+    /// Removes a space and all of its keys.
+    pub async fn drop_space(&self, name: &str) -> Result<(), Error> {
+        self.command(Command::DropSpace { space: name.to_owned() }).await
+    }
+
+    pub async fn spaces(&self) -> Result<Vec<SpaceInfo>, Error> {
+        match self.admin(Admin::Spaces).await? {
+            Reply::Spaces(spaces) => Ok(spaces),
+            _ => Err(wrong_reply()),
+        }
+    }
+
+    /// The settings of the node that this client is connected to.
+    pub async fn settings(&self) -> Result<Vec<Setting>, Error> {
+        match self.admin(Admin::Settings).await? {
+            Reply::Settings(settings) => Ok(settings),
+            _ => Err(wrong_reply()),
+        }
+    }
+
+    /// Sets a setting on every node. It outlasts restarts, and wins over what a node was started with.
+    pub async fn set_setting(&self, name: &str, value: &str) -> Result<(), Error> {
+        self.command(Command::Configure { name: name.to_owned(), value: Some(value.to_owned()) }).await
+    }
+
+    /// Undoes [`Client::set_setting`].
+    pub async fn unset_setting(&self, name: &str) -> Result<(), Error> {
+        self.command(Command::Configure { name: name.to_owned(), value: None }).await
+    }
+
+    /// What the node that this client is connected to says of itself. It answers without a quorum too.
+    pub async fn status(&self) -> Result<NodeStatus, Error> {
+        match self.admin(Admin::Status).await? {
+            Reply::Status(status) => Ok(*status),
+            _ => Err(wrong_reply()),
+        }
+    }
+
+    /// The members, as the leader sees them.
+    pub async fn members(&self) -> Result<Vec<Member>, Error> {
+        self.membership(Admin::Members).await
+    }
+
+    /// Adds the running node at `address` as a learner, which gets its vote once it has caught up.
+    pub async fn add_member(&self, address: &str) -> Result<Vec<Member>, Error> {
+        self.membership(Admin::AddMember { address: address.to_owned() }).await
+    }
+
+    /// Removes the member with this id or address, unless the rest could not form a quorum.
+    pub async fn remove_member(&self, member: &str) -> Result<Vec<Member>, Error> {
+        self.membership(Admin::RemoveMember { member: member.to_owned() }).await
+    }
+
+    /// Hands leadership to the member with this id or address, or else to the one that is furthest ahead.
+    pub async fn transfer_leader(&self, member: Option<&str>) -> Result<Vec<Member>, Error> {
+        self.membership(Admin::TransferLeader { member: member.map(str::to_owned) }).await
+    }
+
+    async fn membership(&self, admin: Admin) -> Result<Vec<Member>, Error> {
+        match self.admin(admin).await? {
+            Reply::Members(members) => Ok(members),
+            _ => Err(wrong_reply()),
+        }
+    }
+
+    async fn admin(&self, admin: Admin) -> Result<Reply, Error> {
+        self.handle.call(Job::Request(Request::Admin(admin)), self.handle.deadline(None)).await
+    }
+
+    async fn command(&self, command: Command) -> Result<(), Error> {
+        self.handle.call(Job::Write(command), self.handle.deadline(None)).await.map(drop)
+    }
+}
+
+fn wrong_reply() -> Error {
+    Error::Unavailable(WRONG_REPLY.to_owned())
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("cluster", &self.handle.near.cluster()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,106 @@
+//! The callers' side of the driver.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_protocol::limits::{CALLS_IN_FLIGHT, SPACE_NAME_BYTES};
+use freshbound_protocol::message::{Command, Refusal, Reply, Request};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Addresses, Driver};
+use crate::error::Error;
+use crate::near::{Near, SpaceState};
+
+/// The calls in flight, less room for the driver's own. Further ones wait their turn.
+const WINDOW: usize = CALLS_IN_FLIGHT - 8;
+
+/// A call takes one more place in the window for each of these, so the window holds about 64 MiB.
+const BYTES_PER_PLACE: usize = 64 << 10;
+
+/// A longer time limit is cut to this, which no clock overflows on.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// Something that a caller wants from a node.
+pub(crate) enum Job {
+    Write(Command),
+    Subscribe(Arc<SpaceState>),
+    Request(Request),
+}
+
+impl Job {
+    /// Checks the job against the limits, and returns its weight.
+    fn check(&self) -> Result<usize, Refusal> {
+        match self {
+            Job::Write(command) => command.check().map(|()| command.weight()),
+            Job::Subscribe(space) => SPACE_NAME_BYTES.check(space.name.len()).map(|()| 0),
+            Job::Request(request @ Request::Read(read)) => request.check().map(|()| read.weight()),
+            Job::Request(request) => request.check().map(|()| 0),
+        }
+    }
+
+    /// How to report that the job ran out of time.
+    pub(super) fn lapse(&self, was_sent: bool) -> fn(String) -> Error {
+        match self {
+            Job::Write(_) if was_sent => Error::OutcomeUnknown,
+            Job::Write(_) => Error::NotApplied,
+            Job::Request(Request::Admin(_)) => Error::Unavailable,
+            Job::Subscribe(_) | Job::Request(_) => Error::NotFresh,
+        }
+    }
+}
+
+/// A job on its way to the driver, which answers by the deadline.
+pub(super) struct Submission {
+    pub job: Job,
+    pub deadline: Instant,
+    pub caller: oneshot::Sender<Result<Reply, Error>>,
+    pub _places: OwnedSemaphorePermit,
+}
+
+/// Dropping this ends the driver.
+pub(crate) struct Handle {
+    pub near: Arc<Near>,
+    timeout: Duration,
+    line: Mutex<()>,
+    window: Arc<Semaphore>,
+    /// Bounded by the window.
+    submissions: mpsc::UnboundedSender<Submission>,
+}
+
+impl Handle {
+    pub async fn connect(near: Arc<Near>, addresses: Addresses, timeout: Duration) -> Result<Self, Error> {
+        let (submissions, inbox) = mpsc::unbounded_channel();
+        let window = Arc::new(Semaphore::new(WINDOW));
+        let handle = Self { near: near.clone(), timeout, line: Mutex::new(()), window, submissions };
+        let first = timeout_at(handle.deadline(None), addresses.reach_any(near.clone(), None)).await;
+        let first = first.map_err(|_| Error::Unavailable(near.trouble()))?;
+        tokio::spawn(Driver::new(near, addresses, inbox).run(first));
+        Ok(handle)
+    }
+
+    pub fn deadline(&self, timeout: Option<Duration>) -> Instant {
+        Instant::now() + timeout.unwrap_or(self.timeout).min(LONGEST_TIMEOUT)
+    }
+
+    pub async fn call(&self, job: Job, deadline: Instant) -> Result<Reply, Error> {
+        let places = (1 + job.check()? / BYTES_PER_PLACE).min(WINDOW) as u32;
+        let (unsent, sent) = (job.lapse(false), job.lapse(true));
+        // The line is fair and is held until the job is handed over, so writes keep the order of their first polls.
+        // The scheduler's budget could put off joining it, hence unconstrained.
+        let turn = tokio::task::unconstrained(async {
+            let line = if matches!(job, Job::Write(_)) { Some(self.line.lock().await) } else { None };
+            self.window.clone().acquire_many_owned(places).await.map(|places| (line, places))
+        });
+        let Ok(Ok((line, places))) = timeout_at(deadline, turn).await else {
+            return Err(unsent(format!("too many calls are waiting, and {}", self.near.trouble())));
+        };
+        let (caller, reply) = oneshot::channel();
+        let stopped = || "the runtime that the client was made on has shut down".to_owned();
+        if self.submissions.send(Submission { job, deadline, caller, _places: places }).is_err() {
+            return Err(Error::Unavailable(stopped()));
+        }
+        drop(line);
+        reply.await.unwrap_or_else(|_| Err(sent(stopped())))
+    }
+}

@@ -1,0 +1,245 @@
+//! The task behind a client. It owns the connection, and handles the node's messages in the order that they came.
+//!
+//! That order is what the promise rests on: by the time a reply or a proof is handed on, every invalidation ahead of
+//! it has been carried out. Proofs double as heartbeats. When one is overdue the driver looks for a node that can
+//! prove freshness, and keeps the connection that it has until it finds one.
+
+mod addresses;
+mod calls;
+mod handle;
+mod subscriptions;
+
+use std::future::pending;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_protocol::message::{Call, Failure, FromNode, Reply, Request};
+use freshbound_protocol::proof::Ask;
+use futures_util::future::BoxFuture;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
+
+pub(crate) use self::addresses::Addresses;
+use self::addresses::Reached;
+use self::calls::Calls;
+use self::handle::Submission;
+pub(crate) use self::handle::{Handle, Job};
+use self::subscriptions::Subscriptions;
+use crate::clock;
+use crate::near::Near;
+use crate::wire::{Wire, WireError};
+
+/// How long a proof may take before other nodes are tried. It doubles with each move that brings none, so that a
+/// slow link does not keep the client moving for ever.
+const SHORTEST_PATIENCE: Duration = Duration::from_millis(400);
+const LONGEST_PATIENCE: Duration = Duration::from_secs(8);
+
+/// The time limit of the driver's own calls.
+const OWN_CALL_TIMEOUT_MS: u32 = 10_000;
+
+/// The least time between two connections, for nodes that accept and then hang up.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
+
+/// Calls stay unsent while this many bytes are, so that a proof does not queue behind them all.
+const MOST_BACKLOG: usize = 256 << 10;
+
+struct Connection {
+    address: String,
+    wire: Wire,
+    opened: Instant,
+    last_ask: Option<Ask>,
+    /// The call that `last_ask` went out in, until it is answered.
+    asking: Option<u64>,
+    /// Since when a proof has been awaited, with no other sign that the node is in touch with a quorum.
+    in_doubt_since: Option<Instant>,
+    is_proven: bool,
+}
+
+pub(super) struct Driver {
+    near: Arc<Near>,
+    addresses: Addresses,
+    inbox: mpsc::UnboundedReceiver<Submission>,
+    calls: Calls,
+    subscriptions: Subscriptions,
+    connection: Option<Connection>,
+    search: Option<BoxFuture<'static, Reached>>,
+    patience: Duration,
+}
+
+impl Driver {
+    fn new(near: Arc<Near>, addresses: Addresses, inbox: mpsc::UnboundedReceiver<Submission>) -> Self {
+        let (calls, subscriptions) = (Calls::new(), Subscriptions::new(near.clone()));
+        Self {
+            near,
+            addresses,
+            inbox,
+            calls,
+            subscriptions,
+            connection: None,
+            search: None,
+            patience: SHORTEST_PATIENCE,
+        }
+    }
+
+    async fn run(mut self, first: Reached) {
+        self.adopt(first);
+        let mut timer = pin!(sleep_until(Instant::now()));
+        loop {
+            let now = Instant::now();
+            self.calls.lapse(now, || self.near.trouble());
+            let wake = self.send(now);
+            // Waking early is harmless, and cheaper than moving the timer for every call.
+            if timer.is_elapsed() || wake < timer.deadline() {
+                timer.as_mut().reset(wake);
+            }
+            tokio::select! {
+                submission = self.inbox.recv() => {
+                    let Some(submission) = submission else { return };
+                    self.calls.add(submission);
+                    while let Ok(submission) = self.inbox.try_recv() {
+                        self.calls.add(submission);
+                    }
+                }
+                exchanged = or_never(self.connection.as_mut().map(|connection| connection.wire.exchange(true))) => {
+                    if let Err(error) = exchanged.and_then(|()| self.receive()) {
+                        self.lose_connection(&error);
+                    }
+                }
+                reached = or_never(self.search.as_mut()) => self.adopt(reached),
+                () = self.near.proof_wanted.notified() => {}
+                () = &mut timer => {}
+            }
+        }
+    }
+
+    /// Queues what is due, and says when to look again.
+    fn send(&mut self, now: Instant) -> Instant {
+        let mut wake = self.calls.next_deadline().unwrap_or(now + LONGEST_PATIENCE);
+        let Some(connection) = &mut self.connection else { return wake };
+
+        if connection.asking.is_none() {
+            let (moment, renewal) = (clock::now(), self.subscriptions.renewal());
+            if let Some(ask) = self.near.cache.freshness().next_ask(moment, connection.last_ask, renewal) {
+                let (id, request) = (self.calls.new_call_id(), Request::Prove { max_age: ask.max_age });
+                connection.wire.queue(&Call { id, timeout_ms: OWN_CALL_TIMEOUT_MS, request });
+                (connection.last_ask, connection.asking) = (Some(ask), Some(id));
+                connection.in_doubt_since.get_or_insert(now);
+            } else if let Some(last) = connection.last_ask {
+                wake = wake.min(now + (last.asked + renewal).since(moment));
+            }
+        }
+
+        if let Some(since) = connection.in_doubt_since.filter(|_| self.search.is_none()) {
+            if now >= since + self.patience {
+                self.search = Some(self.addresses.reach_fresh(self.near.clone(), &connection.address));
+            } else {
+                wake = wake.min(since + self.patience);
+            }
+        }
+
+        let proven_index = (connection.is_proven && self.search.is_none()).then(|| self.near.cache.index());
+        while connection.wire.backlog() < MOST_BACKLOG
+            && let Some(call) = self.calls.next_unsent(proven_index, now)
+        {
+            connection.wire.queue(&call);
+        }
+        wake
+    }
+
+    fn receive(&mut self) -> Result<(), WireError> {
+        while let Some(connection) = &mut self.connection
+            && let Some(message) = connection.wire.take()?
+        {
+            match message {
+                FromNode::Feed(changes) => self.subscriptions.apply(changes),
+                FromNode::Reset { position, time } => self.subscriptions.reset(position, time),
+                FromNode::Addresses(members) => self.addresses.discover(members),
+                FromNode::Closing(cause) => return Err(WireError::Refused(cause)),
+                FromNode::Reply { id, result } if connection.asking == Some(id) => {
+                    connection.asking = None;
+                    let (Some(ask), Ok(Reply::Proof(proof))) = (connection.last_ask, result) else { continue };
+                    self.near.cache.freshness().accept(ask, proof, clock::now());
+                    self.near.proofs.send_replace(());
+                    connection.is_proven = true;
+                    connection.in_doubt_since = None;
+                    self.trust_connection();
+                }
+                FromNode::Reply { id, result } => self.answer(id, result),
+            }
+        }
+        Ok(())
+    }
+
+    fn answer(&mut self, call: u64, result: Result<Reply, Failure>) {
+        let Some((rank, job)) = self.calls.find(call) else { return };
+        match (job, &result) {
+            (Job::Write(_), Err(Failure::OutOfOrder | Failure::Unavailable(_))) => return self.calls.resend_writes(),
+            (Job::Write(_), Ok(_)) => {
+                // Proofs can be slow behind a deep pipeline, which a move would only send again.
+                if let Some(since) = self.connection.as_mut().and_then(|connection| connection.in_doubt_since.as_mut())
+                {
+                    *since = Instant::now();
+                }
+            }
+            (Job::Subscribe(state), Ok(Reply::Subscribed { space, max_staleness })) => {
+                self.subscriptions.subscribed(*space, state, *max_staleness);
+            }
+            _ => {}
+        }
+        self.calls.finish(rank, result.map_err(Into::into));
+    }
+
+    fn trust_connection(&mut self) {
+        self.patience = SHORTEST_PATIENCE;
+        if self.search.take().is_some() {
+            self.blame_connection();
+        }
+    }
+
+    /// With no search to report on, a call that lapses was simply not answered.
+    fn blame_connection(&self) {
+        if let Some(connection) = &self.connection {
+            self.near.set_trouble(format!("{} did not answer in time", connection.address));
+        }
+    }
+
+    fn adopt(&mut self, Reached { address, mut wire, cluster }: Reached) {
+        tracing::debug!(address, "connected");
+        if self.connection.is_some() {
+            self.patience = LONGEST_PATIENCE.min(self.patience * 2);
+        }
+        let (id, request) = (self.calls.new_call_id(), self.subscriptions.follow(cluster));
+        wire.queue(&Call { id, timeout_ms: OWN_CALL_TIMEOUT_MS, request });
+        self.calls.resend_all();
+        self.search = None;
+        self.connection = Some(Connection {
+            address,
+            wire,
+            opened: Instant::now(),
+            last_ask: None,
+            asking: None,
+            in_doubt_since: None,
+            is_proven: false,
+        });
+        self.blame_connection();
+    }
+
+    fn lose_connection(&mut self, error: &WireError) {
+        let Some(Connection { address, opened, .. }) = self.connection.take() else { return };
+        tracing::debug!(address, %error, "lost the connection");
+        let search = self.addresses.reach_any(self.near.clone(), Some(&address));
+        self.near.set_trouble(format!("{address}: {error}"));
+        self.search = Some(Box::pin(async move {
+            sleep_until(opened + RECONNECT_PAUSE).await;
+            search.await
+        }));
+    }
+}
+
+async fn or_never<F: Future>(future: Option<F>) -> F::Output {
+    match future {
+        Some(future) => future.await,
+        None => pending().await,
+    }
+}

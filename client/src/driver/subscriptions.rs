@@ -1,0 +1,86 @@
+//! The client's end of the feed: which spaces it follows, and what each message does to the near cache.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_protocol::feed::{Changes, History, Target};
+use freshbound_protocol::id::{ClusterId, Position, SpaceId};
+use freshbound_protocol::message::Request;
+use freshbound_protocol::proof::renewal_interval;
+use freshbound_protocol::time::LogTime;
+
+use crate::near::{Near, SpaceState};
+
+pub(super) struct Subscriptions {
+    near: Arc<Near>,
+    spaces: HashMap<SpaceId, Arc<SpaceState>>,
+    /// Whether the cache's position came from this cluster's feed.
+    has_position: bool,
+    renewal: Duration,
+}
+
+impl Subscriptions {
+    pub fn new(near: Arc<Near>) -> Self {
+        Self { near, spaces: HashMap::new(), has_position: false, renewal: renewal_interval([]) }
+    }
+
+    /// How often to renew the proof, for the tightest bound among the spaces.
+    pub fn renewal(&self) -> Duration {
+        self.renewal
+    }
+
+    /// The first request on a new connection, to a node of `cluster`.
+    pub fn follow(&mut self, cluster: Option<ClusterId>) -> Request {
+        if let Some(cluster) = cluster.filter(|&cluster| self.near.cluster() != Some(cluster)) {
+            // A recovered cluster may have lost writes, so nothing that is held of its predecessor can be trusted.
+            self.reset(Position::default(), LogTime::default());
+            self.has_position = false;
+            self.near.set_cluster(cluster);
+        }
+        let resume = self.has_position.then(|| self.near.cache.with_history(History::position));
+        Request::Follow { resume, spaces: self.spaces.keys().copied().collect() }
+    }
+
+    pub fn subscribed(&mut self, space: SpaceId, state: &Arc<SpaceState>, bound: Duration) {
+        if !self.spaces.contains_key(&space) {
+            // The name may have meant an earlier space, whose drop is still on its way.
+            let earlier = self.spaces.iter().find(|(_, known)| Arc::ptr_eq(known, state)).map(|(&id, _)| id);
+            earlier.into_iter().for_each(|earlier| self.remove(earlier));
+            self.near.cache.attach(space, &state.scope);
+            self.spaces.insert(space, state.clone());
+        }
+        state.set_bound(Some(bound));
+        self.renewal = renewal_interval(self.spaces.values().filter_map(|state| state.bound()));
+    }
+
+    pub fn apply(&mut self, changes: Changes) {
+        let changes = Arc::new(changes);
+        // The cache goes first, so that whoever is told of a change reads it.
+        self.near.cache.apply(changes.clone());
+        for invalidation in &changes.invalidations {
+            let Some(state) = self.spaces.get(&invalidation.space) else { continue };
+            state.watchers.tell(invalidation);
+            match invalidation.target {
+                Target::Settings => state.set_bound(None),
+                Target::Dropped => self.remove(invalidation.space),
+                _ => {}
+            }
+        }
+    }
+
+    pub fn reset(&mut self, position: Position, time: LogTime) {
+        let spaces: Vec<SpaceId> = self.spaces.keys().copied().collect();
+        spaces.into_iter().for_each(|space| self.remove(space));
+        self.near.cache.reset(position, time);
+        self.has_position = true;
+    }
+
+    fn remove(&mut self, space: SpaceId) {
+        self.near.cache.detach(space);
+        if let Some(state) = self.spaces.remove(&space) {
+            state.set_bound(None);
+            state.watchers.interrupt();
+        }
+    }
+}

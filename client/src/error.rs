@@ -1,0 +1,63 @@
+//! Errors, shaped by what the caller does next.
+
+use bytes::Bytes;
+use freshbound_protocol::id::Version;
+use freshbound_protocol::message::{Failure, Refusal};
+
+/// Why a call failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request is wrong, or does not fit the data. Nothing was changed, and the same call would fail again.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+
+    /// A write's condition did not hold. Nothing was changed: read again, and decide again.
+    #[error("conflict: key \"{}\" {}", key.escape_ascii(), describe(*current))]
+    Conflict {
+        key: Bytes,
+        /// The key's version, if it exists.
+        current: Option<Version>,
+    },
+
+    /// The write never left this process, and never will. It is safe to make it again.
+    #[error("the write was not applied: {0}")]
+    NotApplied(String),
+
+    /// The write was sent, and may have been applied once or not at all. It may still be, until a later write of
+    /// this client is acknowledged.
+    #[error("the outcome of the write is unknown: {0}")]
+    OutcomeUnknown(String),
+
+    /// The read could not be proven to be within its bound in time.
+    #[error("freshness is not provable: {0}")]
+    NotFresh(String),
+
+    /// No node could be reached, or a request about the cluster did not finish in time.
+    #[error("unavailable: {0}")]
+    Unavailable(String),
+
+    /// A value could not be turned into JSON, or is not the JSON of the type asked for.
+    #[error("the value does not match its type: {0}")]
+    Json(String),
+}
+
+fn describe(current: Option<Version>) -> String {
+    current.map_or_else(|| "does not exist".to_owned(), |version| format!("is at version {version}"))
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(refusal) => Error::Refused(refusal),
+            Failure::Conflict { key, current } => Error::Conflict { key, current },
+            Failure::TooOldToJudge => Error::OutcomeUnknown("the cluster no longer remembers this writer".to_owned()),
+            Failure::OutOfOrder => Error::OutcomeUnknown("an earlier write is still undecided".to_owned()),
+            Failure::NotFresh(cause) => Error::NotFresh(cause),
+            Failure::Unavailable(cause) => Error::Unavailable(cause),
+        }
+    }
+}
+
+/// Stands in for a cause when a node answers with the wrong kind of reply.
+pub(crate) const WRONG_REPLY: &str = "the node's reply does not match the request";

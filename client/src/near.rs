@@ -1,0 +1,118 @@
+//! What a client's callers share with its driver: the near cache, its proof, and the state of each space.
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use freshbound_protocol::cache::{Cache, Scope};
+use freshbound_protocol::id::{ClusterId, Position, Token};
+use freshbound_protocol::time::Moment;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::read::Loads;
+use crate::watch::Watchers;
+
+/// A fill waits for its task to be polled, and no longer, so a short history is enough to check it.
+const HISTORY_BYTES: usize = 1 << 20;
+
+pub(crate) struct Near {
+    pub cache: Cache,
+    pub is_enabled: bool,
+    /// Tells the driver that a read waits for a proof.
+    pub proof_wanted: Notify,
+    /// Tells waiting reads that a proof came.
+    pub proofs: watch::Sender<()>,
+    /// Zero until it is known.
+    cluster: AtomicU64,
+    /// Why calls are not being answered, as far as the driver can tell.
+    trouble: Mutex<String>,
+    spaces: Mutex<HashMap<String, Weak<SpaceState>>>,
+}
+
+impl Near {
+    pub fn new(capacity: u64) -> Self {
+        Self {
+            cache: Cache::new(Position::default(), capacity, HISTORY_BYTES),
+            is_enabled: capacity > 0,
+            proof_wanted: Notify::new(),
+            proofs: watch::Sender::new(()),
+            cluster: 0.into(),
+            trouble: Mutex::default(),
+            spaces: Mutex::default(),
+        }
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        Some(self.cluster.load(Acquire)).filter(|&id| id != 0).map(ClusterId)
+    }
+
+    pub fn set_cluster(&self, cluster: ClusterId) {
+        self.cluster.store(cluster.0, Release);
+    }
+
+    pub fn has_reached(&self, token: Token) -> bool {
+        self.cluster().is_some_and(|cluster| token.is_reached(cluster, self.cache.index()))
+    }
+
+    pub fn trouble(&self) -> String {
+        self.trouble.lock().clone()
+    }
+
+    pub fn set_trouble(&self, trouble: String) {
+        *self.trouble.lock() = trouble;
+    }
+
+    /// The state that all handles on the space called `name` share.
+    pub fn space(&self, name: &str) -> Arc<SpaceState> {
+        let mut spaces = self.spaces.lock();
+        if let Some(state) = spaces.get(name).and_then(Weak::upgrade) {
+            return state;
+        }
+        if spaces.len() == spaces.capacity() {
+            spaces.retain(|_, state| state.strong_count() > 0);
+        }
+        let state = Arc::new(SpaceState { name: name.to_owned(), bound: UNKNOWN.into(), ..SpaceState::default() });
+        spaces.insert(name.to_owned(), Arc::downgrade(&state));
+        state
+    }
+
+    /// Waits until a read that started at `start` is proven to be within `bound`, and returns its age.
+    pub async fn prove(&self, start: Moment, bound: Duration) -> Duration {
+        let mut proofs = self.proofs.subscribe();
+        loop {
+            if let Some(age) = self.cache.freshness().age_within(start, bound) {
+                return age;
+            }
+            self.cache.freshness().want(start, bound);
+            self.proof_wanted.notify_one();
+            proofs.changed().await.expect("the sender is a field of self");
+        }
+    }
+}
+
+const UNKNOWN: u64 = u64::MAX;
+
+#[derive(Default)]
+pub(crate) struct SpaceState {
+    pub name: String,
+    pub scope: Arc<Scope>,
+    /// The space's own bound, in nanoseconds.
+    bound: AtomicU64,
+    pub loads: Loads,
+    pub watchers: Watchers,
+}
+
+impl SpaceState {
+    /// `None` until the space is subscribed to, and again when its settings change.
+    #[inline]
+    pub fn bound(&self) -> Option<Duration> {
+        Some(self.bound.load(Acquire)).filter(|&nanos| nanos != UNKNOWN).map(Duration::from_nanos)
+    }
+
+    pub fn set_bound(&self, bound: Option<Duration>) {
+        self.bound.store(bound.and_then(|bound| bound.as_nanos().try_into().ok()).unwrap_or(UNKNOWN), Release);
+    }
+}

@@ -1,0 +1,56 @@
+//! Reads. A hit is served in `get`, without a message or an allocation. Everything else goes through `fetch`.
+
+mod entry;
+mod fetch;
+mod get;
+mod loads;
+mod scan;
+
+use std::time::Duration;
+
+use freshbound_protocol::message::Demand;
+
+pub use self::entry::Entry;
+pub use self::get::{Get, GetFuture, GetMany};
+pub(crate) use self::loads::Loads;
+pub use self::scan::{Page, Row, Scan};
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Options {
+    demand: Demand,
+    timeout: Option<Duration>,
+}
+
+/// The methods that every read has, for a builder with a field `options`.
+macro_rules! read_options {
+    () => {
+        /// Reflects every write acknowledged more than this long before the read starts, in place of the space's bound.
+        #[inline]
+        pub fn max_staleness(mut self, bound: std::time::Duration) -> Self {
+            self.options.demand.max_staleness = Some(bound);
+            self
+        }
+
+        /// Reflects every write acknowledged before the read starts: it is linearizable.
+        pub fn strong(self) -> Self {
+            self.max_staleness(std::time::Duration::ZERO)
+        }
+
+        /// Takes an answer of any age rather than fail. The answer still says how old it may be.
+        pub fn allow_stale(self) -> Self {
+            self.max_staleness(std::time::Duration::MAX)
+        }
+
+        /// Also reflects the write that gave this token. A client's own writes need none.
+        pub fn at_least(mut self, token: crate::Token) -> Self {
+            self.options.demand.at_least = Some(token);
+            self
+        }
+
+        pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
+            self.options.timeout = Some(timeout);
+            self
+        }
+    };
+}
+use read_options;

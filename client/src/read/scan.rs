@@ -1,0 +1,90 @@
+//! Reading a range of keys. Scans go to the store, and fill no cache.
+
+use bytes::Bytes;
+use freshbound_protocol::data::Tier;
+use freshbound_protocol::message::{self, Reply, Request};
+use freshbound_protocol::range::ByteRange;
+use futures_util::future::BoxFuture;
+use futures_util::{Stream, TryStreamExt, stream};
+
+use super::{Entry, Options, read_options};
+use crate::driver::Job;
+use crate::error::{Error, WRONG_REPLY};
+use crate::space::Space;
+
+/// A read of a range. Await it for the first [`Page`], or take all of its [`rows`](Scan::rows).
+#[derive(Clone, Debug)]
+#[must_use = "a read does nothing until it is awaited"]
+pub struct Scan {
+    space: Space,
+    range: ByteRange,
+    page_size: u32,
+    options: Options,
+}
+
+/// Some keys of a range, as they were at one moment. A page may be short, or empty, without being the last.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Page {
+    pub rows: Vec<Row>,
+    /// What is left to scan, if anything.
+    pub rest: Option<ByteRange>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Row {
+    pub key: Bytes,
+    pub entry: Entry,
+    /// False for a record too large for a page (4 MiB). Read the rest in slices, after the last field that is here.
+    pub is_complete: bool,
+}
+
+impl Scan {
+    pub(crate) fn new(space: Space, range: ByteRange) -> Self {
+        Self { space, range, page_size: 1000, options: Options::default() }
+    }
+
+    read_options!();
+
+    /// The most keys in a page: 1,000 by default.
+    pub fn page_size(self, page_size: u32) -> Self {
+        Self { page_size, ..self }
+    }
+
+    /// Every row, page after page. Each page has its own moment and its own time limit.
+    pub fn rows(self) -> impl Stream<Item = Result<Row, Error>> + Send + Unpin + 'static {
+        let pages = stream::try_unfold(Some(self), |scan| async move {
+            let Some(scan) = scan else { return Ok::<_, Error>(None) };
+            let page = scan.clone().await?;
+            let rest = page.rest.map(|range| Scan { range, ..scan });
+            Ok(Some((stream::iter(page.rows.into_iter().map(Ok)), rest)))
+        });
+        Box::pin(pages.try_flatten())
+    }
+
+    async fn first_page(self) -> Result<Page, Error> {
+        let Self { space, range, page_size: limit, options } = self;
+        let end = range.end.clone();
+        let scan = message::Scan { space: space.name().to_owned(), range, limit, demand: options.demand };
+        let deadline = space.handle.deadline(options.timeout);
+        let Reply::Page(page) = space.handle.call(Job::Request(Request::Scan(scan)), deadline).await? else {
+            return Err(Error::NotFresh(WRONG_REPLY.to_owned()));
+        };
+        let rows = page.rows.into_iter().map(|row| Row {
+            key: row.key,
+            entry: Entry { found: Some(row.found), tier: Tier::Store, age: page.age, log_time: page.log_time },
+            is_complete: row.is_complete,
+        });
+        Ok(Page { rows: rows.collect(), rest: page.next.map(|start| ByteRange { start, end }) })
+    }
+}
+
+impl IntoFuture for Scan {
+    type Output = Result<Page, Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.first_page())
+    }
+}

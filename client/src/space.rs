@@ -1,0 +1,153 @@
+//! A handle on one space: where every read and write of a key starts.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use freshbound_protocol::data::Field;
+use freshbound_protocol::message::{Action, Command, Condition, Mutation};
+use freshbound_protocol::range::ByteRange;
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::driver::{Handle, Job};
+use crate::error::Error;
+use crate::near::SpaceState;
+use crate::read::{Get, GetMany, Scan};
+use crate::watch::Watch;
+use crate::write::{Counted, Write, Written};
+
+/// A named keyspace. A key holds a plain value or a record, which is an ordered map of fields.
+///
+/// Each call returns a builder that does nothing until it is awaited. Writes of one client are applied in the order
+/// in which their futures were first polled, so many can be in flight at once.
+#[derive(Clone)]
+pub struct Space {
+    pub(crate) handle: Arc<Handle>,
+    pub(crate) state: Arc<SpaceState>,
+}
+
+impl Space {
+    pub(crate) fn new(handle: Arc<Handle>, name: &str) -> Self {
+        Self { state: handle.near.space(name), handle }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.state.name
+    }
+
+    /// Reads a key, from the near cache if it can.
+    #[inline]
+    pub fn get<K: AsRef<[u8]>>(&self, key: K) -> Get<'_, K> {
+        Get::new(self, key)
+    }
+
+    /// Reads many keys in one round trip. Each is within the bound, but they need not be of the same moment.
+    pub fn get_many(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> GetMany {
+        GetMany::new(self.clone(), keys.into_iter().map(copy).collect())
+    }
+
+    /// Reads the keys in `range`, in order and a page at a time.
+    pub fn scan(&self, range: ByteRange) -> Scan {
+        Scan::new(self.clone(), range)
+    }
+
+    /// Reports each change to the keys in `range`, from the moment that this returns.
+    pub async fn watch(&self, range: ByteRange) -> Result<Watch, Error> {
+        Watch::start(self.clone(), range).await
+    }
+
+    /// Replaces whatever the key holds, and its time to live, with a plain value.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Write {
+        self.write(key, Action::Put(copy(value)))
+    }
+
+    /// Like [`Space::put`], with the value as JSON. [`Entry::json`](crate::Entry::json) reads it back.
+    pub fn put_json<T: Serialize + ?Sized>(&self, key: impl AsRef<[u8]>, value: &T) -> Write {
+        match serde_json::to_vec(value) {
+            Ok(json) => self.put(key, json),
+            Err(error) => Write::new(self.clone(), Err(Error::Json(error.to_string()))),
+        }
+    }
+
+    /// Replaces whatever the key holds, and its time to live, with a record.
+    pub fn put_record(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+    ) -> Write {
+        self.write(key, Action::PutRecord(fields.into_iter().map(|(name, value)| Field::new(name, value)).collect()))
+    }
+
+    /// Writes some fields of a record, which is made if the key is absent. It costs nothing for the other fields.
+    pub fn set_fields(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+    ) -> Write {
+        self.write(key, Action::SetFields(fields.into_iter().map(|(name, value)| Field::new(name, value)).collect()))
+    }
+
+    /// Deletes some fields of a record, and the key with the last of them.
+    pub fn delete_fields(&self, key: impl AsRef<[u8]>, names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Write {
+        self.write(key, Action::DeleteFields(names.into_iter().map(copy).collect()))
+    }
+
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Write {
+        self.write(key, Action::Delete)
+    }
+
+    /// Adds to a counter: a plain value that is a 64-bit integer in decimal. An absent one counts as zero.
+    pub fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Write<Counted> {
+        Write::counting(self.clone(), mutation(key, Action::Increment { field: None, by }))
+    }
+
+    /// Like [`Space::increment`], for a field of a record.
+    pub fn increment_field(&self, key: impl AsRef<[u8]>, field: impl AsRef<[u8]>, by: i64) -> Write<Counted> {
+        Write::counting(self.clone(), mutation(key, Action::Increment { field: Some(copy(field)), by }))
+    }
+
+    /// Gives a key that exists a new time to live.
+    pub fn expire(&self, key: impl AsRef<[u8]>, ttl: Duration) -> Write {
+        self.persist(key).ttl(ttl)
+    }
+
+    /// Takes away a key's time to live.
+    pub fn persist(&self, key: impl AsRef<[u8]>) -> Write {
+        self.write(key, Action::Expire)
+    }
+
+    /// Applies all of the mutations, in order and under one version, or none of them.
+    pub fn mutate(&self, mutations: Vec<Mutation>) -> Write {
+        Write::new(self.clone(), Ok(mutations))
+    }
+
+    /// Removes every key, in a time that does not depend on how many there are.
+    pub async fn clear(&self) -> Result<Written, Error> {
+        Written::of(&self.handle, Command::ClearSpace { space: self.name().to_owned() }, None).await
+    }
+
+    /// Has the space's invalidations sent to this client, and learns its bound.
+    pub(crate) async fn subscribe(&self, deadline: Instant) -> Result<(), Error> {
+        self.handle.call(Job::Subscribe(self.state.clone()), deadline).await.map(drop)
+    }
+
+    fn write(&self, key: impl AsRef<[u8]>, action: Action) -> Write {
+        self.mutate(vec![mutation(key, action)])
+    }
+}
+
+fn mutation(key: impl AsRef<[u8]>, action: Action) -> Mutation {
+    Mutation { key: copy(key), condition: Condition::Always, ttl: None, action }
+}
+
+pub(crate) fn copy(bytes: impl AsRef<[u8]>) -> Bytes {
+    Bytes::copy_from_slice(bytes.as_ref())
+}
+
+impl fmt::Debug for Space {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Space").field(&self.name()).finish()
+    }
+}
