@@ -1,2 +1,4 @@
+#[cfg(feature = "faults")]
+pub mod faults;
 pub mod settings;
 pub mod table;

@@ -1,0 +1,28 @@
+//! Where the chaos harness reaches into a node. This module exists only with the `faults` feature.
+
+use std::path::Path;
+use std::sync::OnceLock;
+use std::time::SystemTime;
+
+pub use freshbound_protocol::planted::Bug;
+use redb::StorageBackend;
+
+#[derive(Clone, Copy)]
+pub struct Hooks {
+    /// Wraps each database file, below the node's own checksums.
+    pub disk: fn(&Path, Box<dyn StorageBackend>) -> Box<dyn StorageBackend>,
+    pub wall_clock: fn() -> SystemTime,
+    /// Runs with a fill's key after the store was read and before the cache is offered it. It may block.
+    pub after_store_read: fn(&[u8]),
+}
+
+static HOOKS: OnceLock<Hooks> = OnceLock::new();
+
+/// Takes effect for the life of the process. Only the first call counts.
+pub fn install(hooks: Hooks) {
+    HOOKS.get_or_init(|| hooks);
+}
+
+pub fn installed() -> Option<&'static Hooks> {
+    HOOKS.get()
+}
