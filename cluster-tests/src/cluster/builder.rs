@@ -1,0 +1,100 @@
+//! The options of a cluster, and its start.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use freshbound::faults::Bug;
+
+use super::Cluster;
+use crate::network::{Network, Subnet};
+use crate::wait::{PATIENCE, must};
+
+/// The options of a [`Cluster`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    nodes: usize,
+    is_proxied: bool,
+    parent: PathBuf,
+    pub(super) settings: Vec<String>,
+    pub(super) simulates_disks: bool,
+    pub(super) bug: Option<Bug>,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        let parent = std::env::temp_dir();
+        Self { nodes: 3, is_proxied: false, parent, settings: Vec::new(), simulates_disks: true, bug: None }
+    }
+}
+
+impl Builder {
+    /// How many nodes found the cluster: three by default.
+    pub fn nodes(self, nodes: usize) -> Self {
+        Self { nodes, ..self }
+    }
+
+    /// Gives every node `--set NAME=VALUE`.
+    pub fn set(mut self, name: &str, value: &str) -> Self {
+        self.settings.push(format!("{name}={value}"));
+        self
+    }
+
+    /// Puts a proxy on every link, for [`Cluster::network`].
+    pub fn proxied(self) -> Self {
+        Self { is_proxied: true, ..self }
+    }
+
+    /// Lets nodes write straight to their files. By default a simulated disk holds back what is not yet synced, so
+    /// that a kill is a power cut and [`Node::fail_disk`](super::Node::fail_disk) works.
+    pub fn real_disks(self) -> Self {
+        Self { simulates_disks: false, ..self }
+    }
+
+    /// Plants a bug in every node.
+    pub fn plant(self, bug: Option<Bug>) -> Self {
+        Self { bug, ..self }
+    }
+
+    /// Makes the cluster's directory here, rather than among the system's temporary files.
+    pub fn under(self, parent: &Path) -> Self {
+        Self { parent: parent.to_owned(), ..self }
+    }
+
+    /// Starts the nodes, and waits until each is a voter and serves.
+    pub async fn start(self) -> Cluster {
+        must(self.try_start().await)
+    }
+
+    /// Like [`Builder::start`], with an error in place of a panic.
+    pub async fn try_start(self) -> Result<Cluster> {
+        let cluster = self.try_prepare()?;
+        cluster.nodes().iter().for_each(|node| node.start());
+        for node in cluster.nodes() {
+            node.voting_within(PATIENCE).await.map_err(|error| error.context(cluster.log_tails()))?;
+        }
+        Ok(cluster)
+    }
+
+    /// Lays the cluster out and starts no node, for scenarios about starting.
+    pub fn prepare(self) -> Cluster {
+        must(self.try_prepare())
+    }
+
+    fn try_prepare(self) -> Result<Cluster> {
+        let directory = tempfile::Builder::new().prefix("freshbound-cluster-").tempdir_in(&self.parent)?;
+        let subnet = Arc::new(Subnet::claim()?);
+        let network = self.is_proxied.then(|| Network::new(subnet.clone()));
+        let founders = self.nodes;
+        let mut cluster = Cluster { nodes: Vec::new(), network, subnet, options: self, directory };
+        for _ in 0..founders {
+            cluster.prepare_node();
+        }
+        if founders > 1 {
+            let peers = cluster.nodes().iter().map(|node| node.address()).collect::<Vec<_>>().join(",");
+            cluster.nodes().iter().for_each(|node| node.set_flags(["--peers", &peers]));
+        }
+        Ok(cluster)
+    }
+}

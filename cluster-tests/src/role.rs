@@ -1,0 +1,93 @@
+//! The parts that this crate's binary plays when the harness starts it as a child.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode, Stdio};
+
+use anyhow::{Context, Result, bail};
+use freshbound::faults::Bug;
+use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal, test_kill_process};
+
+use crate::hooks;
+
+const ROLE: &str = "CLUSTER_TESTS_ROLE";
+const HARNESS: &str = "CLUSTER_TESTS_HARNESS";
+const PLANT: &str = "CLUSTER_TESTS_PLANT";
+const BINARY: &str = "cluster-tests";
+
+pub(crate) const FRESHBOUND: &str = "freshbound";
+
+/// Each bug that can be planted, by its name on the command line.
+pub const BUGS: [(&str, Bug); 5] = [
+    ("dropped-invalidation", Bug::DroppedInvalidation),
+    ("proof-stamped-on-receipt", Bug::ProofStampedOnReceipt),
+    ("fill-ignores-ticket", Bug::FillIgnoresTicket),
+    ("ack-before-sync", Bug::AckBeforeSync),
+    ("retry-applied-twice", Bug::RetryAppliedTwice),
+];
+
+pub(crate) fn bug_name(bug: Bug) -> &'static str {
+    BUGS.iter().find(|(_, known)| *known == bug).expect("every bug has a name").0
+}
+
+pub(crate) fn bug_named(name: &str) -> Result<Bug> {
+    let bug = BUGS.iter().find(|(known, _)| *known == name).map(|&(_, bug)| bug);
+    bug.with_context(|| format!("the bugs are {}", BUGS.map(|(name, _)| name).join(", ")))
+}
+
+/// Plays the role that the environment names. `None` if it names none.
+pub fn play() -> Option<ExitCode> {
+    let role = env::var(ROLE).ok()?;
+    Some(play_as(&role).unwrap_or_else(|error| {
+        eprintln!("{BINARY} as {role}: {error:#}");
+        ExitCode::FAILURE
+    }))
+}
+
+fn play_as(role: &str) -> Result<ExitCode> {
+    die_with_harness()?;
+    if let Ok(name) = env::var(PLANT) {
+        bug_named(&name)?.plant();
+    }
+    match role {
+        FRESHBOUND => {
+            hooks::install()?;
+            bail!("this build has no command line")
+        }
+        _ => bail!("there is no such role"),
+    }
+}
+
+/// SIGKILL also reaches a process that is stopped. What the product itself starts is left for the product to end.
+fn die_with_harness() -> Result<()> {
+    let Some(harness) = env::var(HARNESS).ok().and_then(|id| Pid::from_raw(id.parse().ok()?)) else { return Ok(()) };
+    if getppid() == Some(harness) {
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+    }
+    test_kill_process(harness).context("the harness has ended")
+}
+
+/// A command that runs this crate's binary in `role`, clear of the user's own settings.
+pub(crate) fn command(role: &str, bug: Option<Bug>) -> Command {
+    let mut command = Command::new(binary());
+    command.env(ROLE, role).env(HARNESS, std::process::id().to_string()).stdin(Stdio::null());
+    command.envs(bug.map(|bug| (PLANT, bug_name(bug))));
+    for (name, _) in env::vars_os() {
+        if name.to_str().is_some_and(|name| name.starts_with("FRESHBOUND_") && name != "FRESHBOUND_LOG") {
+            command.env_remove(name);
+        }
+    }
+    command
+}
+
+/// Where this crate's binary is: this very program, unless that is a test.
+pub fn binary() -> PathBuf {
+    if let Some(path) = env::var_os("CARGO_BIN_EXE_cluster-tests") {
+        return path.into();
+    }
+    let own = env::current_exe().expect("a program knows its own path");
+    match own.parent() {
+        Some(directory) if directory.ends_with("deps") => directory.with_file_name(BINARY),
+        _ => own,
+    }
+}

@@ -1,0 +1,1 @@
+//! Scenarios against real node processes. They share one test binary, because each one more is linked anew.
