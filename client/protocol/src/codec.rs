@@ -2,23 +2,19 @@
 //!
 //! The encoding is positional, so the order of fields and variants is part of every format.
 
+mod frugal;
+
 use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 
-use bincode::config::{Config, standard};
+use bincode::config::standard;
 use bytes::{BufMut, BytesMut};
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use self::frugal::Frugal;
 use crate::limits::REQUEST_ITEMS;
-
-/// bincode allocates a claimed length before it reads it, up to this.
-const LARGEST_CLAIM: usize = 128 << 20;
-
-fn config() -> impl Config {
-    standard().with_limit::<LARGEST_CLAIM>()
-}
 
 /// The bytes are not an encoding of the expected type.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -29,7 +25,7 @@ impl From<bincode::error::DecodeError> for DecodeError {
     fn from(error: bincode::error::DecodeError) -> Self {
         use bincode::error::DecodeError as Cause;
         Self(match error {
-            Cause::UnexpectedEnd { .. } | Cause::LimitExceeded => "it claims more bytes than it holds".to_owned(),
+            Cause::UnexpectedEnd { .. } => "it claims more bytes than it holds".to_owned(),
             Cause::OtherString(cause) => cause,
             other => other.to_string(),
         })
@@ -37,11 +33,11 @@ impl From<bincode::error::DecodeError> for DecodeError {
 }
 
 pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
-    bincode::serde::encode_to_vec(value, config()).expect("our types can be encoded")
+    bincode::serde::encode_to_vec(value, standard()).expect("our types can be encoded")
 }
 
 pub fn encode_into<T: Serialize>(value: &T, buffer: &mut BytesMut) {
-    bincode::serde::encode_into_std_write(value, &mut buffer.writer(), config()).expect("our types can be encoded");
+    bincode::serde::encode_into_std_write(value, &mut buffer.writer(), standard()).expect("our types can be encoded");
 }
 
 /// Decodes all of `bytes`. The result shares no memory with them.
@@ -67,14 +63,21 @@ fn decode_all<T: DeserializeOwned>(bytes: &[u8], items: u64) -> Result<T, Decode
 }
 
 fn decode_counting<T: DeserializeOwned>(bytes: &[u8], items: u64) -> Result<(T, &[u8]), DecodeError> {
-    ITEMS_LEFT.set(items);
-    let (value, used) = bincode::serde::decode_from_slice(bytes, config())?;
+    ITEMS.set(Budget { spent: 0, most: items });
+    let seed = Frugal::new(PhantomData::<T>, bytes.len());
+    let (value, used) = bincode::serde::seed_decode_from_slice(seed, bytes, standard())?;
     Ok((value, &bytes[used..]))
+}
+
+#[derive(Clone, Copy)]
+struct Budget {
+    spent: usize,
+    most: u64,
 }
 
 thread_local! {
     /// serde passes no state down to nested lists, so their shared budget waits here.
-    static ITEMS_LEFT: Cell<u64> = const { Cell::new(u64::MAX) };
+    static ITEMS: Cell<Budget> = const { Cell::new(Budget { spent: 0, most: u64::MAX }) };
 }
 
 /// Deserializes a list in a request. An item of two bytes can take a hundred in memory, so a ceiling on bytes alone
@@ -91,8 +94,12 @@ pub(crate) fn counted<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializ
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Vec<T>, A::Error> {
             let claimed = list.size_hint().unwrap_or(0);
-            let left = ITEMS_LEFT.get().checked_sub(claimed as u64);
-            ITEMS_LEFT.set(left.ok_or_else(|| A::Error::custom(REQUEST_ITEMS.refusal(claimed)))?);
+            let mut budget = ITEMS.get();
+            budget.spent = budget.spent.saturating_add(claimed);
+            if budget.spent as u64 > budget.most {
+                return Err(A::Error::custom(REQUEST_ITEMS.refusal(budget.spent)));
+            }
+            ITEMS.set(budget);
             let mut items = Vec::with_capacity(claimed.min(1024));
             while let Some(item) = list.next_element()? {
                 items.push(item);

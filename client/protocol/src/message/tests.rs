@@ -1,1 +1,4 @@
+//! What the wire looks like, and what bytes that look otherwise can do.
 
+mod golden;
+mod malformed;

@@ -1,0 +1,283 @@
+//! The bytes of every message and variant. Changing one of them needs a new protocol version.
+//!
+//! Each table lists the variants of one enum, in order. In its right column, a word is hexadecimal bytes, or text
+//! after a quote. A number below 251 is one byte; `fb`, `fc` and `fd` lead two, four and eight, least first.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::data::{Content, Field, Found, Tier};
+use crate::feed::{Cause, Changes, Invalidation, Target};
+use crate::id::{ClusterId, NodeId, Position, SpaceId, Token, Version, WriterId};
+use crate::message::{
+    Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Committed, Condition, Demand, Effect, Failure,
+    FromNode, Greeting, Hello, Member, Mutation, NodeStatus, Page, Read, Refusal, Reply, Request, Role, Row, Scan,
+    Setting, SpaceChanges, SpaceInfo, SpaceOptions, Welcome, WhenFull, Write,
+};
+use crate::proof::Proof;
+use crate::range::{ByteRange, Slice};
+use crate::time::LogTime;
+use crate::{codec, frame};
+
+type Table<T> = Vec<(T, &'static str)>;
+
+const KEY: Bytes = Bytes::from_static(b"k");
+const POSITION: Position = Position { index: 7, mark: 8 };
+const TOKEN: Token = Token { cluster: ClusterId(9), index: 7 };
+const SPAN: Duration = Duration::new(2, 3);
+const OPTIONS: SpaceOptions = SpaceOptions { max_staleness: Some(SPAN), quota: Some(4), when_full: WhenFull::Evict };
+
+fn spelt(words: &str) -> Vec<u8> {
+    let hexadecimal = |pair| u8::from_str_radix(str::from_utf8(pair).unwrap(), 16).unwrap();
+    let bytes = words.split_whitespace().flat_map(|word| match word.strip_prefix('\'') {
+        Some(text) => text.as_bytes().to_vec(),
+        None => word.as_bytes().chunks(2).map(hexadecimal).collect(),
+    });
+    bytes.collect()
+}
+
+#[track_caller]
+fn pin<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: &T, words: &str) {
+    let (encoded, golden) = (codec::encode(value), spelt(words));
+    assert!(encoded == golden, "{value:?} is encoded as {encoded:02x?}, not as {golden:02x?}");
+    assert_eq!(&codec::decode::<T>(&golden).unwrap(), value);
+}
+
+/// Also fails if the enum has a variant that the table lacks.
+#[track_caller]
+fn pin_variants<T: Serialize + DeserializeOwned + PartialEq + Debug>(table: Table<T>) {
+    for (tag, (value, words)) in (0..).zip(&table) {
+        assert_eq!(spelt(words)[0], tag, "{value:?} is out of place");
+        pin(value, words);
+    }
+    let unknown = codec::decode::<T>(&[table.len() as u8]).unwrap_err().to_string();
+    assert!(unknown.contains("variant index"), "{} has a variant that is not pinned", std::any::type_name::<T>());
+}
+
+pub(super) fn callers() -> Table<Caller> {
+    vec![
+        (Caller::Client, "00"),
+        (Caller::Scout { address: "a:1".into() }, "01 03 'a:1"),
+        (Caller::Peer { address: "a:1".into(), cluster: ClusterId(9), to: NodeId(5) }, "02 03 'a:1 09 05"),
+    ]
+}
+
+pub(super) fn greetings() -> Table<Greeting> {
+    let welcome = Welcome { node: NodeId(5), cluster: Some(ClusterId(9)), predecessors: vec![ClusterId(6)] };
+    vec![(Greeting::Refused("no".into()), "00 02 'no"), (Greeting::Welcome(welcome), "01 05 0109 0106")]
+}
+
+pub(super) fn requests() -> Table<Request> {
+    let demand = Demand { max_staleness: Some(SPAN), at_least: Some(TOKEN) };
+    let range = ByteRange::between("a", "b");
+    let read = Read { space: "s".into(), keys: vec![KEY], slice: Slice::from(range.clone()).limit(4), demand };
+    let scan = Scan { space: "s".into(), range, limit: 4, demand: Demand::default() };
+    let command = Command::ClearSpace { space: "s".into() };
+    vec![
+        (Request::Follow { resume: Some(POSITION), spaces: vec![SpaceId(3)] }, "00 010708 0103"),
+        (Request::Subscribe { space: "s".into() }, "01 01 's"),
+        (Request::Prove { max_age: SPAN }, "02 0203"),
+        (Request::Read(read), "03 01 's 01 01 'k 01 'a 01 01 'b 0104 010203 010907"),
+        (Request::Scan(scan), "04 01 's 01 'a 01 01 'b 04 00 00"),
+        (
+            Request::Write(Write { writer: WriterId(6), sequence: 4, floor: 2, born: 7, command }),
+            "05 06040207 03 01 's",
+        ),
+        (Request::Admin(Admin::Members), "06 03"),
+    ]
+}
+
+pub(super) fn commands() -> Table<Command> {
+    let mutation =
+        Mutation { key: KEY, condition: Condition::Version(Version(6)), ttl: Some(SPAN), action: Action::Delete };
+    let changes = SpaceChanges { max_staleness: Some(None), quota: Some(Some(4)), when_full: None };
+    vec![
+        (Command::Mutate { space: "s".into(), mutations: vec![mutation] }, "00 01 's 01 01 'k 0206 010203 04"),
+        (Command::CreateSpace { space: "s".into(), options: OPTIONS }, "01 01 's 010203 0104 01"),
+        (Command::AlterSpace { space: "s".into(), changes }, "02 01 's 0100 010104 00"),
+        (Command::ClearSpace { space: "s".into() }, "03 01 's"),
+        (Command::DropSpace { space: "s".into() }, "04 01 's"),
+        (Command::Configure { name: "n".into(), value: Some("v".into()) }, "05 01 'n 01 01 'v"),
+    ]
+}
+
+pub(super) fn actions() -> Table<Action> {
+    vec![
+        (Action::Put("v".into()), "00 01 'v"),
+        (Action::PutRecord(vec![Field::new("f", "v")]), "01 01 01 'f 01 'v"),
+        (Action::SetFields(vec![Field::new("f", "v")]), "02 01 01 'f 01 'v"),
+        (Action::DeleteFields(vec!["f".into()]), "03 01 01 'f"),
+        (Action::Delete, "04"),
+        (Action::Increment { field: Some("f".into()), by: -2 }, "05 01 01 'f 03"),
+        (Action::Expire, "06"),
+    ]
+}
+
+pub(super) fn admin_requests() -> Table<Admin> {
+    vec![
+        (Admin::Status, "00"),
+        (Admin::Spaces, "01"),
+        (Admin::Settings, "02"),
+        (Admin::Members, "03"),
+        (Admin::AddMember { address: "a:1".into() }, "04 03 'a:1"),
+        (Admin::RemoveMember { member: "m".into() }, "05 01 'm"),
+        (Admin::TransferLeader { member: Some("m".into()) }, "06 01 01 'm"),
+    ]
+}
+
+pub(super) fn from_node() -> Table<FromNode> {
+    let invalidation =
+        Invalidation { space: SpaceId(3), target: Target::Cleared, version: Version(6), writer: Some(WriterId(5)) };
+    let changes = Changes { position: POSITION, time: LogTime(10), invalidations: vec![invalidation] };
+    vec![
+        (FromNode::Reply { id: 4, result: Ok(Reply::Done) }, "00 04 00 00"),
+        (FromNode::Feed(changes), "01 0708 0a 01 03 03 06 0105"),
+        (FromNode::Reset { position: POSITION, time: LogTime(10) }, "02 0708 0a"),
+        (FromNode::Addresses(vec!["a:1".into()]), "03 01 03 'a:1"),
+        (FromNode::Closing("bye".into()), "04 03 'bye"),
+    ]
+}
+
+pub(super) fn targets() -> Table<Target> {
+    vec![
+        (Target::Key { key: KEY, cause: Cause::Expired }, "00 01 'k 02"),
+        (Target::Fields { key: KEY, ranges: vec![ByteRange::only("f")] }, "01 01 'k 01 01 'f 01 02 'f 00"),
+        (Target::AnyKey, "02"),
+        (Target::Cleared, "03"),
+        (Target::Settings, "04"),
+        (Target::Dropped, "05"),
+    ]
+}
+
+pub(super) fn replies() -> Table<Reply> {
+    let log_time = LogTime(10);
+    let found = |content| Found { version: Version(6), deadline: Some(LogTime(11)), content };
+    let answer = Answer { found: Some(found(Content::Value("v".into()))), tier: Tier::Store, true_at: 7 };
+    let row = Row { key: KEY, found: found(Content::Record(vec![Field::new("f", "v")].into())), is_complete: true };
+    let committed = Committed { version: Version(6), effects: vec![Effect::Unchanged] };
+    let space =
+        SpaceInfo { name: "s".into(), id: SpaceId(3), options: OPTIONS, max_staleness: SPAN, keys: 5, bytes: 6 };
+    let member =
+        Member { id: NodeId(5), address: "a:1".into(), role: Role::Learner, lag: Some(4), is_reachable: Some(false) };
+    let status = NodeStatus {
+        id: NodeId(5),
+        address: "a:1".into(),
+        cluster: Some(ClusterId(9)),
+        role: Role::Candidate,
+        term: 3,
+        leader: Some(NodeId(4)),
+        members: Vec::new(),
+        position: 16,
+        checkpoint: 17,
+        log_bytes: 18,
+        snapshots_installed: 19,
+        proof_age: Some(SPAN),
+        connections: 20,
+        cache: CacheStatus { entries: 21, bytes: 22, capacity: 23, hits: 24, misses: 25 },
+        warnings: vec!["w".into()],
+    };
+    vec![
+        (Reply::Done, "00"),
+        (Reply::Subscribed { space: SpaceId(4), max_staleness: SPAN }, "01 04 0203"),
+        (Reply::Proof(Proof { age: SPAN, log_time }), "02 0203 0a"),
+        (
+            Reply::Answers(Answers { space: SpaceId(4), age: SPAN, log_time, answers: vec![answer] }),
+            "03 04 0203 0a 01 01 06 010b 00 01 'v 02 07",
+        ),
+        (
+            Reply::Page(Page { age: SPAN, log_time, rows: vec![row], next: Some("n".into()) }),
+            "04 0203 0a 01 01 'k 06 010b 01 01 01 'f 01 'v 01 01 01 'n",
+        ),
+        (Reply::Committed { committed, token: TOKEN }, "05 06 0101 0907"),
+        (Reply::Status(Box::new(status)), "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 01 01 'w"),
+        (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 0203 05 06"),
+        (
+            Reply::Settings(vec![Setting { name: "n".into(), value: "v".into(), source: "flag".into() }]),
+            "08 01 01 'n 01 'v 04 'flag",
+        ),
+        (Reply::Members(vec![member]), "09 01 05 03 'a:1 03 0104 0100"),
+    ]
+}
+
+pub(super) fn failures() -> Table<Failure> {
+    vec![
+        (Failure::Refused(Refusal::NotARecord), "00 03"),
+        (Failure::Conflict { key: KEY, current: Some(Version(6)) }, "01 01 'k 0106"),
+        (Failure::OutOfOrder, "02"),
+        (Failure::TooOldToJudge, "03"),
+        (Failure::NotFresh("why".into()), "04 03 'why"),
+        (Failure::Unavailable("why".into()), "05 03 'why"),
+    ]
+}
+
+pub(super) fn refusals() -> Table<Refusal> {
+    vec![
+        (Refusal::NoSuchSpace("s".into()), "00 01 's"),
+        (Refusal::SpaceExists("s".into()), "01 01 's"),
+        (Refusal::SpaceFull { space: "s".into(), quota: 4 }, "02 01 's 04"),
+        (Refusal::NotARecord, "03"),
+        (Refusal::NotAValue, "04"),
+        (Refusal::NotACounter, "05"),
+        (Refusal::CounterOverflow, "06"),
+        (Refusal::OverLimit { limit: "l".into(), most: 4, actual: 5 }, "07 01 'l 04 05"),
+        (Refusal::Invalid("why".into()), "08 03 'why"),
+    ]
+}
+
+#[test]
+fn the_handshake_is_pinned() {
+    pin(&Hello::new(Caller::Client), "'FRSH 01 00");
+    pin_variants(callers());
+    pin_variants(greetings());
+}
+
+#[test]
+fn a_frame_and_the_wider_numbers_are_pinned() {
+    let request = Request::Prove { max_age: Duration::from_millis(1500) };
+    let mut buffer = BytesMut::new();
+    frame::put(&Call { id: 0x0102_0304_0506, timeout_ms: 5000, request }, &mut buffer);
+    assert_eq!(buffer, spelt("00000013 fd0605040302010000 fb8813 02 01 fc0065cd1d"));
+}
+
+#[test]
+fn every_request_is_pinned() {
+    pin_variants(requests());
+    pin_variants(admin_requests());
+    pin_variants(commands());
+    pin_variants(actions());
+    pin_variants(vec![(Condition::Always, "00"), (Condition::Absent, "01"), (Condition::Version(Version(6)), "02 06")]);
+    pin_variants(vec![(WhenFull::Refuse, "00"), (WhenFull::Evict, "01")]);
+}
+
+#[test]
+fn the_feed_is_pinned() {
+    pin_variants(from_node());
+    pin_variants(targets());
+    pin_variants(vec![(Cause::Written, "00"), (Cause::Deleted, "01"), (Cause::Expired, "02"), (Cause::Evicted, "03")]);
+}
+
+#[test]
+fn every_reply_is_pinned() {
+    pin_variants(replies());
+    pin_variants(vec![(Content::Value("v".into()), "00 01 'v"), (Content::Record(Vec::new().into()), "01 00")]);
+    pin_variants(vec![(Tier::Near, "00"), (Tier::Memory, "01"), (Tier::Store, "02")]);
+    pin_variants(vec![(Effect::Changed, "00"), (Effect::Unchanged, "01"), (Effect::Counter(2), "02 04")]);
+    pin_variants(vec![
+        (Role::Leader, "00"),
+        (Role::Follower, "01"),
+        (Role::Candidate, "02"),
+        (Role::Learner, "03"),
+        (Role::Outsider, "04"),
+    ]);
+}
+
+#[test]
+fn every_failure_is_pinned() {
+    pin(&FromNode::Reply { id: 4, result: Err(Failure::OutOfOrder) }, "00 04 01 02");
+    pin_variants(failures());
+    pin_variants(refusals());
+}
