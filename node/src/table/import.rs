@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use encoding_rs::Encoding;
+use freshbound_protocol::limits::{FIELD_NAME_BYTES, KEY_BYTES, LONGEST_TIME_TO_LIVE, Limit, VALUE_BYTES};
 
 use super::delimited::DelimitedRows;
 use super::header::{self, Header};
@@ -16,8 +17,6 @@ use super::{Content, Format, ImportError, Row, at_line, code_page, excerpt, json
 use crate::settings::units::format_size;
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
-const MAX_KEY_BYTES: usize = 16 << 10;
-const MAX_VALUE_BYTES: usize = 8 << 20;
 
 /// What the user says about a file. Whatever is left out is worked out from the file.
 #[derive(Clone, Debug, Default)]
@@ -229,17 +228,23 @@ fn next_json_row(
 
 /// Refuses now what the cluster would refuse halfway through.
 fn check_limits(row: &Row) -> Result<(), String> {
-    let within = |what: &str, bytes: &Bytes, limit: usize| {
-        if bytes.len() <= limit {
+    let within = |what: &str, bytes: &Bytes, limit: Limit| {
+        if bytes.len() as u64 <= limit.most {
             return Ok(());
         }
-        Err(format!("{what} of {} bytes is over the limit of {}", bytes.len(), format_size(limit as u64)))
+        Err(format!("{what} of {} bytes is over the limit of {}", bytes.len(), format_size(limit.most)))
     };
-    within("a key", &row.key, MAX_KEY_BYTES)?;
+    within("a key", &row.key, KEY_BYTES)?;
+    if row.ttl.is_some_and(|ttl| ttl > LONGEST_TIME_TO_LIVE) {
+        return Err("a time to live must be at most 100 years".to_owned());
+    }
     match &row.content {
-        Content::Value(value) => within("a value", value, MAX_VALUE_BYTES),
+        Content::Fields(fields) | Content::MoreFields(fields) if fields.is_empty() => {
+            Err("a record needs at least one field".to_owned())
+        }
+        Content::Value(value) => within("a value", value, VALUE_BYTES),
         Content::Fields(fields) | Content::MoreFields(fields) => fields.iter().try_for_each(|(name, value)| {
-            within("a field name", name, MAX_KEY_BYTES).and_then(|()| within("a value", value, MAX_VALUE_BYTES))
+            within("a field name", name, FIELD_NAME_BYTES).and_then(|()| within("a value", value, VALUE_BYTES))
         }),
     }
 }

@@ -115,7 +115,9 @@ fn what_is_ambiguous_is_refused_with_its_line_and_cause() {
         (b"{\"id\":1}\n{\"id\":2\n", "line 2: not valid JSON"),
         (b"[\n{\"id\":1}]\n", "line 1: expected an object on each line"),
         (br#"{"freshbound":2,"key":"a"}"#, "line 1: export format \"2\" needs a newer"),
-        (br#"{"freshbound":1,"key":"a","more_fields":{}}"#, "line 1: more fields of \"a\", without its start"),
+        (br#"{"freshbound":1,"key":"a","more_fields":{"b":""}}"#, "line 1: more fields of \"a\", without its start"),
+        (br#"{"freshbound":1,"key":"a","fields":{}}"#, "line 1: a record needs at least one field"),
+        (br#"{"freshbound":1,"key":"a","value":"","ttl_ms":9000000000000}"#, "line 1: a time to live must be"),
         (b"PK\x03\x04", "the file is a workbook"),
         (b"\n\n", "the file is empty"),
     ];
