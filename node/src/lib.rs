@@ -1,3 +1,4 @@
+pub mod cli;
 #[cfg(feature = "faults")]
 pub mod faults;
 pub mod settings;

@@ -1,0 +1,141 @@
+//! `dev`: a cluster of real node processes on loopback, which lasts as long as this command.
+
+mod directory;
+mod process;
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use futures_util::future::{join_all, select_all, try_join_all};
+use serde_json::{Value, json};
+
+use self::directory::Shape;
+use self::process::NodeProcess;
+use super::Failure;
+use super::layers::Layers;
+use super::output::{self, Output, counted, escape};
+use super::signals::StopSignals;
+use super::status::prove_quorum;
+use super::target::{DEFAULT_ADDRESSES, client_builder};
+
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+/// The client's pauses between attempts grow, so short probes notice a node sooner than one long one.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+const PROBE_PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(clap::Args)]
+pub(super) struct Dev {
+    /// How many nodes to start
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=7))]
+    nodes: u16,
+    /// Where their data and logs are kept, from one run to the next
+    #[arg(long, default_value = "freshbound-data")]
+    dir: PathBuf,
+    /// The first node's port; the others follow it
+    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_529))]
+    base_port: u16,
+    #[command(flatten)]
+    layers: Layers,
+}
+
+impl Dev {
+    pub async fn run(self, out: &mut Output) -> Result<(), Failure> {
+        self.layers.load()?;
+        let addresses = (0..self.nodes).map(|node| free_address(self.base_port + node));
+        let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
+        directory::prepare(&self.dir, Shape { nodes: self.nodes, base_port: self.base_port })?;
+
+        let mut signals = StopSignals::catch()?;
+        let mut nodes = Vec::new();
+        let result = signals.or(self.supervise(&addresses, &mut nodes, out)).await;
+        join_all(nodes.into_iter().map(NodeProcess::stop)).await;
+        match result {
+            Err(Failure::Interrupted) => {
+                output::note(format!("stopped; the data stays in {}", self.dir.display()));
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    async fn supervise(
+        &self,
+        addresses: &[String],
+        nodes: &mut Vec<NodeProcess>,
+        out: &mut Output,
+    ) -> Result<(), Failure> {
+        for (number, address) in (1..).zip(addresses) {
+            nodes.push(NodeProcess::start(&self.dir.join(format!("node-{number}")), address, addresses, &self.layers)?);
+        }
+        tokio::select! {
+            served = try_join_all(addresses.iter().map(|address| await_service(address, &self.dir))) => served?,
+            (node, ending) = first_to_end(nodes) => return Err(node.failure_to_start(ending)),
+        };
+        let document = json!({
+            "addr": addresses.join(","),
+            "dir": self.dir.to_string_lossy(),
+            "nodes": nodes.iter().map(NodeProcess::document).collect::<Value>(),
+        });
+        out.result(&document, self.welcome(addresses, nodes))?;
+        out.flush()?;
+
+        // Killing a node is one of the things to try, so the others go on.
+        while !nodes.is_empty() {
+            let (node, ending) = first_to_end(nodes).await;
+            output::note(node.obituary(ending));
+        }
+        Err(Failure::Unavailable("every node has ended".to_owned()))
+    }
+
+    fn welcome(&self, addresses: &[String], nodes: &[NodeProcess]) -> String {
+        let (program, list) = (process::program_name(), addresses.join(","));
+        let export =
+            if list == DEFAULT_ADDRESSES { String::new() } else { format!("  export FRESHBOUND_ADDR={list}\n") };
+        format!(
+            "Freshbound is serving on {}, with its data in {}\n\n{}\n\n\
+             Try this in another terminal:\n\n{export}  \
+             {program} put greeting hello\n  \
+             {program} get greeting --json --addr {}\n  \
+             {program} status\n\n\
+             Ctrl-C stops the cluster and keeps its data.",
+            counted(self.nodes.into(), "node"),
+            escape(&*self.dir.to_string_lossy()),
+            output::table(&["ADDRESS", "PID", "LOG"], nodes.iter().map(NodeProcess::row)),
+            addresses[addresses.len() - 1],
+        )
+    }
+}
+
+/// Finds a port in use before any node has started, and before whatever listens there is mistaken for one.
+fn free_address(port: u16) -> Result<String, Failure> {
+    let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    match TcpListener::bind(address) {
+        Ok(_) => Ok(address.to_string()),
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(Failure::BadInput(format!(
+            "port {port} is in use, perhaps by another `freshbound dev`. Stop that, or choose another --base-port"
+        ))),
+        Err(error) => Err(Failure::BadInput(format!("cannot listen on {address}: {error}"))),
+    }
+}
+
+async fn await_service(address: &str, dir: &Path) -> Result<(), Failure> {
+    let deadline = tokio::time::Instant::now() + START_TIMEOUT;
+    loop {
+        match async { prove_quorum(&client_builder(PROBE_TIMEOUT).connect([address]).await?).await }.await {
+            Ok(()) => return Ok(()),
+            Err(_) if tokio::time::Instant::now() < deadline => tokio::time::sleep(PROBE_PAUSE).await,
+            Err(error) => {
+                let advice = format!("{address} did not start to serve; its log is in {}", dir.display());
+                return Err(Failure::from(error).advise(advice));
+            }
+        }
+    }
+}
+
+/// Waits for one of the nodes to end, and takes it off the list.
+async fn first_to_end(nodes: &mut Vec<NodeProcess>) -> (NodeProcess, process::Ending) {
+    let (ending, index, _) = select_all(nodes.iter_mut().map(|node| Box::pin(node.ended()))).await;
+    (nodes.remove(index), ending)
+}

@@ -1,0 +1,143 @@
+//! The `freshbound` command.
+//!
+//! Each command is a struct of arguments with a `run` method. Those that talk to a cluster use the client crate, as
+//! any application would. Results go to standard output, as text or as JSON; notes, progress and errors go to
+//! standard error. A [`Failure`] decides the exit code.
+
+mod bench;
+mod config;
+mod dev;
+mod export;
+mod failure;
+mod import;
+mod layers;
+mod member;
+mod output;
+mod range;
+mod read;
+mod signals;
+mod space;
+mod status;
+mod target;
+mod watch;
+mod write;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::failure::Failure;
+use self::output::Output;
+use self::target::Target;
+
+const EXIT_CODES: &str =
+    "Exit codes: 0 done, 1 no such key, 2 bad input or refused, 3 unavailable or freshness not provable.";
+
+/// A distributed cache whose hits are never staler than a bound that you choose
+#[derive(Parser)]
+#[command(name = "freshbound", version, after_help = EXIT_CODES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    target: Target,
+    /// Print one JSON document, or one a line for a stream
+    #[arg(long, global = true, help_heading = target::HEADING)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a cluster on this machine, to try things out
+    Dev(dev::Dev),
+    /// Read keys
+    Get(read::Get),
+    /// Write a value, or fields of a record
+    Put(write::Put),
+    /// Delete keys, or fields of a record
+    Del(write::Delete),
+    /// Add to a counter
+    Incr(write::Increment),
+    /// Change a key's time to live
+    Expire(write::Expire),
+    /// List keys in order, with what they hold
+    Scan(read::Scan),
+    /// Print changes to keys as they happen
+    Watch(watch::Watch),
+    /// Load a CSV, TSV or JSON Lines file, a record per row
+    Import(import::Import),
+    /// Write the keys of a space to a file that import reads back
+    Export(export::Export),
+    /// Create, list, change, clear and drop spaces
+    #[command(subcommand)]
+    Space(space::SpaceCommand),
+    /// Read settings, and change them on every node
+    #[command(subcommand)]
+    Config(config::ConfigCommand),
+    /// Show what each node says of itself, with or without a quorum
+    Status,
+    /// List, add and remove members, and move leadership
+    #[command(subcommand)]
+    Member(member::MemberCommand),
+    /// Measure a running cluster
+    Bench(bench::Bench),
+}
+
+/// Runs a command line, whose first word is the program's name.
+pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let Arguments { command, target, json } = match Arguments::try_parse_from(args) {
+        Ok(arguments) => arguments,
+        Err(usage) => {
+            usage.print().ok();
+            return if usage.use_stderr() { ExitCode::from(failure::BAD_INPUT) } else { ExitCode::SUCCESS };
+        }
+    };
+    let out = &mut Output::new(json);
+    match command.run(&target, out).and_then(|()| out.flush()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(out),
+    }
+}
+
+impl Command {
+    fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
+        match self {
+            Command::Dev(dev) => block_on(dev.run(out)),
+            Command::Get(get) => block_on(get.run(target, out)),
+            Command::Put(put) => block_on(put.run(target, out)),
+            Command::Del(delete) => block_on(delete.run(target, out)),
+            Command::Incr(increment) => block_on(increment.run(target, out)),
+            Command::Expire(expire) => block_on(expire.run(target, out)),
+            Command::Scan(scan) => block_on(scan.run(target, out)),
+            Command::Watch(watch) => block_on(watch.run(target, out)),
+            Command::Import(import) => block_on(import.run(target, out)),
+            Command::Export(export) => block_on(export.run(target, out)),
+            Command::Space(space) => block_on(space.run(target, out)),
+            Command::Config(config) => block_on(config.run(target, out)),
+            Command::Status => block_on(status::run(target, out)),
+            Command::Member(member) => block_on(member.run(target, out)),
+            Command::Bench(bench) => block_on(bench.run(target, out)),
+        }
+    }
+}
+
+/// The command has this thread, and may block it on a file or a pipe. The connection has a thread of its own.
+fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    let runtime = runtime.map_err(|error| Failure::Unavailable(format!("cannot start a thread: {error}")))?;
+    let result = runtime.block_on(command);
+    // A name look-up that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        super::Arguments::command().debug_assert();
+    }
+}

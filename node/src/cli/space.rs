@@ -1,0 +1,129 @@
+//! `space create`, `list`, `set`, `clear` and `drop`.
+
+use std::time::Duration;
+
+use freshbound_client::{SpaceChanges, SpaceInfo, SpaceOptions, WhenFull};
+use serde_json::{Value, json};
+
+use super::output::{self, Output, escape, millis, rough_size};
+use super::{Failure, Target};
+use crate::settings::units::{format_duration, format_size, parse_bound, parse_size};
+
+#[derive(clap::Subcommand)]
+pub(super) enum SpaceCommand {
+    /// Make a space
+    Create(Described),
+    /// List the spaces, with their sizes and settings
+    List,
+    /// Change the settings of a space
+    Set(Described),
+    /// Remove every key of a space
+    Clear { name: String },
+    /// Remove a space and its keys
+    Drop { name: String },
+}
+
+/// A value, or the word that takes it away.
+#[derive(Clone)]
+struct Clearable<T>(Option<T>);
+
+#[derive(clap::Args)]
+pub(super) struct Described {
+    name: String,
+    /// The bound of reads that name none; `default` follows the setting cache.max_staleness
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| clearable(text, "default", parse_bound))]
+    max_staleness: Option<Clearable<Duration>>,
+    /// The most bytes of keys, field names and values, or `none`
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| clearable(text, "none", parse_size))]
+    quota: Option<Clearable<u64>>,
+    /// At the quota, `refuse` writes or `evict` the keys that were written longest ago
+    #[arg(long, value_name = "POLICY", value_parser = parse_policy)]
+    when_full: Option<WhenFull>,
+}
+
+impl Described {
+    fn changes(&self) -> SpaceChanges {
+        SpaceChanges {
+            max_staleness: self.max_staleness.as_ref().map(|bound| bound.0),
+            quota: self.quota.as_ref().map(|quota| quota.0),
+            when_full: self.when_full,
+        }
+    }
+}
+
+fn clearable<T>(text: &str, word: &str, parse: fn(&str) -> Result<T, String>) -> Result<Clearable<T>, String> {
+    if text.eq_ignore_ascii_case(word) {
+        return Ok(Clearable(None));
+    }
+    parse(text).map(|value| Clearable(Some(value)))
+}
+
+fn parse_policy(text: &str) -> Result<WhenFull, &'static str> {
+    let mut policies = [WhenFull::Refuse, WhenFull::Evict].into_iter();
+    policies.find(|&policy| policy_name(policy) == text).ok_or("expected refuse or evict")
+}
+
+fn policy_name(policy: WhenFull) -> &'static str {
+    match policy {
+        WhenFull::Refuse => "refuse",
+        WhenFull::Evict => "evict",
+    }
+}
+
+impl SpaceCommand {
+    pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
+        if matches!(&self, SpaceCommand::Set(space) if space.changes() == SpaceChanges::default()) {
+            return Err(Failure::BadInput("name a change: --max-staleness, --quota or --when-full".to_owned()));
+        }
+        let client = target.connect().await?;
+        let (done, name) = match self {
+            SpaceCommand::List => return print_list(&client.spaces().await?, out),
+            SpaceCommand::Create(space) => {
+                client.create_space(&space.name, space.changes().applied_to(SpaceOptions::default())).await?;
+                ("created", space.name)
+            }
+            SpaceCommand::Set(space) => {
+                client.alter_space(&space.name, space.changes()).await?;
+                ("changed", space.name)
+            }
+            SpaceCommand::Clear { name } => {
+                client.space(&name).clear().await?;
+                ("cleared", name)
+            }
+            SpaceCommand::Drop { name } => {
+                client.drop_space(&name).await?;
+                ("dropped", name)
+            }
+        };
+        out.result(&json!({ done: name }), format!("{done} space {}", escape(&name)))
+    }
+}
+
+fn print_list(spaces: &[SpaceInfo], out: &mut Output) -> Result<(), Failure> {
+    let headings = ["NAME", "KEYS", "SIZE", "BOUND", "QUOTA", "WHEN FULL"];
+    out.result(&spaces.iter().map(document).collect(), output::table(&headings, spaces.iter().map(row)))
+}
+
+fn document(space: &SpaceInfo) -> Value {
+    json!({
+        "name": space.name,
+        "keys": space.keys,
+        "bytes": space.bytes,
+        "max_staleness_ms": millis(space.max_staleness),
+        "follows_default_bound": space.options.max_staleness.is_none(),
+        "quota": space.options.quota,
+        "when_full": policy_name(space.options.when_full),
+    })
+}
+
+fn row(space: &SpaceInfo) -> Vec<String> {
+    let SpaceOptions { max_staleness, quota, when_full } = space.options;
+    vec![
+        space.name.clone(),
+        space.keys.to_string(),
+        rough_size(space.bytes),
+        format_duration(space.max_staleness) + if max_staleness.is_none() { " (default)" } else { "" },
+        quota.map_or_else(|| "none".to_owned(), format_size),
+        policy_name(when_full).to_owned(),
+    ]
+}

@@ -1,0 +1,142 @@
+//! `status`. Each address is asked by itself, so the picture is whole just when the cluster is not.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use freshbound_client::{ByteRange, Client, Error as ClientError, NodeStatus, Role};
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+
+use super::output::{self, Output, counted, escape, millis, rough_size, rough_time};
+use super::target::client_builder;
+use super::{Failure, Target, member};
+
+/// Shorter than for other calls: a node that is down is a finding here, and should not take long to report.
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(2);
+
+const HEADINGS: [&str; 10] =
+    ["ADDRESS", "ID", "ROLE", "QUORUM", "TERM", "POSITION", "PROOF AGE", "CONNECTIONS", "CACHE", "HITS"];
+
+struct Answer {
+    status: NodeStatus,
+    has_quorum: bool,
+}
+
+pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure> {
+    let (addresses, patience) = (target.addresses(), target.timeout.unwrap_or(DEFAULT_PATIENCE));
+    let answers = join_all(addresses.iter().map(|address| ask(address, patience))).await;
+    if let Some(Err(refused)) = answers.iter().find(|answer| matches!(answer, Err(ClientError::Refused(_)))) {
+        return Err(refused.clone().into());
+    }
+    let answered: Vec<&Answer> = answers.iter().flatten().collect();
+    let authority = |answer: &Answer| (answer.has_quorum, answer.status.term, answer.status.role == Role::Leader);
+    let Some(Answer { status: view, has_quorum }) = answered.iter().copied().max_by_key(|answer| authority(answer))
+    else {
+        let causes: Vec<String> = answers.iter().filter_map(|answer| answer.as_ref().err()).map(cause).collect();
+        return Err(target.unreachable(ClientError::Unavailable(format!("no node answers ({})", causes.join("; ")))));
+    };
+    // A leader that is cut off goes on calling itself one.
+    let leader = view.members.iter().find(|member| *has_quorum && Some(member.id) == view.leader);
+    let warnings = warnings(&answered);
+    let nodes = || addresses.iter().zip(&answers);
+    let document = json!({
+        "cluster": view.cluster.map(|cluster| cluster.to_string()),
+        "quorum": has_quorum,
+        "leader": leader.map(|leader| &leader.address),
+        "members": view.members.iter().map(member::document).collect::<Value>(),
+        "nodes": nodes().map(|(address, answer)| document(address, answer)).collect::<Value>(),
+        "warnings": warnings,
+    });
+
+    let state = match (has_quorum, leader) {
+        (false, _) => "NO QUORUM: writes fail, and so do reads once their bound has passed".to_owned(),
+        (true, Some(leader)) => format!("led by {}", escape(&leader.address)),
+        (true, None) => "changing its leader".to_owned(),
+    };
+    let mut text = match view.cluster {
+        Some(cluster) => format!("cluster {cluster}, {}, {state}\n\n", counted(view.members.len() as u64, "member")),
+        None => "no cluster yet: the node is waiting for its peers\n\n".to_owned(),
+    };
+    text += &output::table(&HEADINGS, nodes().map(|(address, answer)| row(address, answer)));
+    text.extend(warnings.iter().map(|warning| format!("\nwarning: {}", escape(warning))));
+    out.result(&document, text)
+}
+
+/// A strong read of no keys, which takes a quorum and leaves the caches as they are.
+pub(super) async fn prove_quorum(client: &Client) -> Result<(), ClientError> {
+    client.space("default").scan(ByteRange::between("", "")).strong().await.map(drop)
+}
+
+async fn ask(address: &str, patience: Duration) -> Result<Answer, ClientError> {
+    let client = client_builder(patience).connect([address]).await?;
+    let status = client.status().await?;
+    Ok(Answer { status, has_quorum: prove_quorum(&client).await.is_ok() })
+}
+
+fn warnings(answered: &[&Answer]) -> Vec<String> {
+    let statuses = || answered.iter().map(|answer| &answer.status);
+    let clusters: BTreeSet<_> = statuses().filter_map(|status| status.cluster).collect();
+    let mixed = (clusters.len() > 1).then(|| format!("these nodes are in {} different clusters", clusters.len()));
+    let own = statuses().flat_map(|status| status.warnings.iter().map(|text| format!("{}: {text}", status.address)));
+    mixed.into_iter().chain(own).collect()
+}
+
+/// The client words a failure to connect for a list of addresses, with each one's cause in brackets.
+fn cause(error: &ClientError) -> String {
+    let text = error.to_string();
+    let bracketed = text.split_once(" (").and_then(|(_, rest)| rest.strip_suffix(')'));
+    bracketed.unwrap_or(&text).to_owned()
+}
+
+fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
+    let Answer { status, has_quorum } = match answer {
+        Ok(answer) => answer,
+        Err(error) => return json!({ "address": address, "reachable": false, "error": cause(error) }),
+    };
+    let cache = status.cache;
+    json!({
+        "address": address,
+        "reachable": true,
+        "id": status.id.to_string(),
+        "cluster": status.cluster.map(|cluster| cluster.to_string()),
+        "role": status.role.to_string(),
+        "quorum": has_quorum,
+        "term": status.term,
+        "position": status.position,
+        "checkpoint": status.checkpoint,
+        "log_bytes": status.log_bytes,
+        "snapshots_installed": status.snapshots_installed,
+        "proof_age_ms": status.proof_age.map(millis),
+        "connections": status.connections,
+        "cache": {
+            "entries": cache.entries,
+            "bytes": cache.bytes,
+            "capacity": cache.capacity,
+            "hits": cache.hits,
+            "misses": cache.misses,
+        },
+    })
+}
+
+fn row(address: &str, answer: &Result<Answer, ClientError>) -> Vec<String> {
+    let Answer { status, has_quorum } = match answer {
+        Ok(answer) => answer,
+        Err(error) => {
+            let cause = cause(error).replacen(&format!("{address}: "), "", 1);
+            return vec![address.to_owned(), format!("unreachable: {cause}")];
+        }
+    };
+    let cache = status.cache;
+    vec![
+        address.to_owned(),
+        status.id.to_string(),
+        status.role.to_string(),
+        if *has_quorum { "yes" } else { "no" }.to_owned(),
+        status.term.to_string(),
+        status.position.to_string(),
+        status.proof_age.map_or_else(|| "-".to_owned(), rough_time),
+        status.connections.to_string(),
+        rough_size(cache.bytes),
+        (100 * cache.hits).checked_div(cache.hits + cache.misses).map_or_else(|| "-".to_owned(), |n| format!("{n}%")),
+    ]
+}
