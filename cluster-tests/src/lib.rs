@@ -21,9 +21,11 @@
 //! installed. Calls meant for scenarios panic when they fail. A [`Cluster`] that is dropped by a panic prints the end
 //! of each node's log and keeps its directory.
 
+pub mod chaos;
 mod cli;
 mod cluster;
 mod hooks;
+pub mod measure;
 mod network;
 mod process;
 pub mod role;

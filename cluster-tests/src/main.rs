@@ -2,6 +2,39 @@
 
 use std::process::ExitCode;
 
+use anyhow::Result;
+use clap::Parser;
+use cluster_tests::measure::{failover, large};
+use cluster_tests::{chaos, role};
+
+/// Runs real Freshbound clusters on loopback, to check their promise and to measure them.
+#[derive(Parser)]
+enum Command {
+    /// Checks the promise under a seeded schedule of faults
+    Chaos(chaos::Options),
+    /// Measures how long writes stop when the leader does
+    Failover(failover::Options),
+    /// Measures a restart and a join, with many keys
+    Large(large::Options),
+}
+
 fn main() -> ExitCode {
-    cluster_tests::role::play().unwrap_or(ExitCode::FAILURE)
+    role::play().unwrap_or_else(|| match run(&Command::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    })
+}
+
+/// Says whether everything passed.
+#[tokio::main]
+async fn run(command: &Command) -> Result<bool> {
+    match command {
+        Command::Chaos(options) => chaos::campaign(options).await,
+        Command::Failover(options) => failover::measure(options).await.map(|()| true),
+        Command::Large(options) => large::measure(options).await.map(|()| true),
+    }
 }

@@ -61,6 +61,11 @@ impl Process {
         let figure = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
         figure.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes << 10)
     }
+
+    pub fn reset_peak_memory(&self) {
+        const RESET_PEAK: &str = "5";
+        fs::write(format!("/proc/{}/clear_refs", self.id()), RESET_PEAK).expect("a child's peak can be reset");
+    }
 }
 
 impl Drop for Process {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use freshbound::faults::Bug;
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal, test_kill_process};
 
-use crate::hooks;
+use crate::{chaos, hooks};
 
 const ROLE: &str = "CLUSTER_TESTS_ROLE";
 const HARNESS: &str = "CLUSTER_TESTS_HARNESS";
@@ -16,6 +16,7 @@ const PLANT: &str = "CLUSTER_TESTS_PLANT";
 const BINARY: &str = "cluster-tests";
 
 pub(crate) const FRESHBOUND: &str = "freshbound";
+pub(crate) const CLIENTS: &str = "clients";
 
 /// Each bug that can be planted, by its name on the command line.
 pub const BUGS: [(&str, Bug); 5] = [
@@ -52,8 +53,9 @@ fn play_as(role: &str) -> Result<ExitCode> {
     match role {
         FRESHBOUND => {
             hooks::install()?;
-            bail!("this build has no command line")
+            Ok(freshbound::cli::run(env::args_os()))
         }
+        CLIENTS => chaos::play_clients().map(|()| ExitCode::SUCCESS),
         _ => bail!("there is no such role"),
     }
 }

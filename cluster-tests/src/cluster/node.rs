@@ -11,6 +11,7 @@ use freshbound::faults::Bug;
 use freshbound_client::{Client, NodeStatus, Role};
 use parking_lot::Mutex;
 use rustix::process::Signal;
+use tokio::time::timeout;
 
 use super::{Builder, connect};
 use crate::cli::Cli;
@@ -85,6 +86,11 @@ impl Node {
         let log = self.log();
         let all: Vec<&str> = log.lines().collect();
         all[all.len().saturating_sub(lines)..].join("\n")
+    }
+
+    /// Its `--peers` or `--join`, and whatever else [`Node::set_flags`] gave it.
+    pub fn flags(&self) -> Vec<String> {
+        self.state.lock().flags.clone()
     }
 
     /// Replaces its `--peers` or `--join` with these flags, from its next start on.
@@ -175,6 +181,11 @@ impl Node {
         self.memory("VmHWM")
     }
 
+    /// Starts [`Node::peak_memory`] again from what is resident now.
+    pub fn reset_peak_memory(&self) {
+        self.state.lock().process.iter().for_each(Process::reset_peak_memory);
+    }
+
     /// A new client that uses no other node.
     pub async fn client(&self) -> Client {
         self.client_with(Client::builder()).await
@@ -215,7 +226,7 @@ impl Node {
         within(limit, &what, async || self.serves_as(&[Role::Leader, Role::Follower]).await).await
     }
 
-    pub(super) async fn serves_as(&self, roles: &[Role]) -> Result<()> {
+    pub(crate) async fn serves_as(&self, roles: &[Role]) -> Result<()> {
         let client = self.probe().await?;
         let has_role = async || {
             let role = client.status().await?.role;
@@ -272,7 +283,8 @@ impl Node {
     pub(crate) async fn order(&self, order: Order) -> Result<Report> {
         let control = self.state.lock().hooks.control;
         // A process that has only just started is not listening yet.
-        let attempt = async || if self.is_awake() { order.send(control).await.map(Some) } else { Ok(None) };
+        let send = async || timeout(PROBE_TIMEOUT, order.send(control)).await?;
+        let attempt = async || if self.is_awake() { send().await.map(Some) } else { Ok(None) };
         let report = within(PATIENCE, "the node's hooks answer", attempt).await?;
         report.with_context(|| format!("node {} is down or paused", self.index))
     }

@@ -1,0 +1,86 @@
+//! The checkers. Each judges the recorded history against one line of the promise, and none imports the product.
+//!
+//! They give the product the benefit of every doubt: a write with an unknown outcome may or may not have happened,
+//! and a read of an absent key may reflect any removal that could have come before its end. So a violation is proof.
+
+mod convergence;
+mod expiry;
+mod integrity;
+mod ledger;
+mod linearizable;
+mod session;
+#[cfg(test)]
+mod soundness;
+mod staleness;
+#[cfg(test)]
+mod tests;
+mod traffic;
+mod writes;
+
+pub use self::ledger::Ledger;
+use super::history::Operation;
+
+type Checker = fn(&Ledger<'_>, &mut Finding);
+
+pub const CONVERGENCE: &str = "convergence";
+
+/// Every checker, by name. A workload with a promise of its own adds a line.
+const CHECKERS: &[(&str, Checker)] = &[
+    ("linearizability", linearizable::check),
+    ("staleness bound", staleness::check_bound),
+    ("honest age", staleness::check_age),
+    ("read your writes", session::check_own_writes),
+    ("monotonic reads", session::check_monotonic),
+    ("tokens", session::check_tokens),
+    ("no invented value", integrity::check),
+    ("no lost write", writes::check_none_lost),
+    ("no doubled write", writes::check_none_doubled),
+    ("expiry", expiry::check),
+    (CONVERGENCE, convergence::check),
+    ("traffic", traffic::check),
+];
+
+/// Past this many, violations are only counted.
+const VIOLATIONS_KEPT: usize = 3;
+
+/// What one checker found.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub name: &'static str,
+    /// How many things it looked at.
+    pub checked: usize,
+    pub violated: usize,
+    /// The earliest violations.
+    pub violations: Vec<Violation>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Violation {
+    pub claim: String,
+    /// The few operations that prove the claim, in the order of their starts.
+    pub proof: Vec<Operation>,
+}
+
+impl Finding {
+    pub fn new(name: &'static str) -> Self {
+        Self { name, checked: 0, violated: 0, violations: Vec::new() }
+    }
+
+    pub fn violate<'a>(&mut self, claim: String, proof: impl IntoIterator<Item = &'a Operation>) {
+        let mut proof: Vec<Operation> = proof.into_iter().cloned().collect();
+        proof.sort_by_key(|operation| operation.start);
+        self.violated += 1;
+        self.violations.push(Violation { claim, proof });
+        self.violations.sort_by_key(|violation| violation.proof.last().map(|operation| operation.start));
+        self.violations.truncate(VIOLATIONS_KEPT);
+    }
+}
+
+pub fn check_all(ledger: &Ledger<'_>) -> Vec<Finding> {
+    let run = |&(name, checker): &(&'static str, Checker)| {
+        let mut finding = Finding::new(name);
+        checker(ledger, &mut finding);
+        finding
+    };
+    CHECKERS.iter().map(run).collect()
+}

@@ -1,0 +1,103 @@
+//! The flags of `chaos`.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use freshbound::faults::Bug;
+use freshbound::settings::units::{format_duration, parse_duration};
+
+use super::fault::Fault;
+use super::workload::{self, WORKLOADS, Workload};
+use crate::role::{bug_name, bug_named};
+
+#[derive(Clone, Debug, Parser)]
+pub struct Options {
+    /// Fixes the schedule of faults and operations [default: drawn at random]
+    #[arg(long, conflicts_with = "seeds", value_parser = clap::value_parser!(u64).range(..u64::MAX))]
+    seed: Option<u64>,
+
+    /// Runs each seed from A up to but not including B
+    #[arg(long, value_name = "A..B", value_parser = parse_seeds)]
+    seeds: Option<Range<u64>>,
+
+    /// How long faults go on, for each seed
+    #[arg(long, default_value = "60s", value_parser = parse_duration)]
+    pub duration: Duration,
+
+    /// How many seeds run at once
+    #[arg(long, default_value = "1")]
+    pub jobs: NonZeroUsize,
+
+    /// Only these faults [default: all]
+    #[arg(long, value_delimiter = ',')]
+    faults: Vec<Fault>,
+
+    /// Only these workloads [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = |name: &str| workload::named(name).map(Workload::name))]
+    workloads: Vec<&'static str>,
+
+    /// Plants a bug in every node and client, to see the checkers catch it
+    #[arg(long, value_name = "BUG", value_parser = bug_named)]
+    pub plant: Option<Bug>,
+
+    /// Where reports go, and the logs and histories of runs that fail
+    #[arg(long, value_name = "DIR", default_value = "target/chaos")]
+    pub out: PathBuf,
+
+    /// Keeps the logs and histories of runs that pass, too
+    #[arg(long)]
+    pub keep: bool,
+}
+
+impl Options {
+    pub(super) fn seeds(&self) -> Range<u64> {
+        let seed = self.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
+        self.seeds.clone().unwrap_or(seed..seed + 1)
+    }
+
+    pub(super) fn faults(&self) -> &[Fault] {
+        if self.faults.is_empty() { Fault::value_variants() } else { &self.faults }
+    }
+
+    pub(super) fn workloads(&self) -> Vec<&'static dyn Workload> {
+        let is_chosen = |name| self.workloads.is_empty() || self.workloads.contains(&name);
+        WORKLOADS.iter().copied().filter(|workload| is_chosen(workload.name())).collect()
+    }
+
+    pub(super) fn command_for(&self, seed: u64) -> String {
+        let profile = if cfg!(debug_assertions) { "" } else { " --release" };
+        let duration = format_duration(self.duration);
+        let mut command = format!("cargo run{profile} -p cluster-tests -- chaos --seed {seed} --duration {duration}");
+        let faults = self.faults.iter().map(Fault::to_string).collect::<Vec<_>>().join(",");
+        let bug = self.plant.map(bug_name).unwrap_or_default();
+        for (flag, value) in [("faults", &*faults), ("workloads", &self.workloads.join(",")), ("plant", bug)] {
+            if !value.is_empty() {
+                command += &format!(" --{flag} {value}");
+            }
+        }
+        command
+    }
+}
+
+fn parse_seeds(text: &str) -> Result<Range<u64>, &'static str> {
+    let seeds = text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
+    seeds.filter(|seeds| !seeds.is_empty()).ok_or("write two numbers, the first lower, as in 0..30")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::Options;
+
+    #[test]
+    fn the_command_that_runs_a_seed_again_keeps_what_shaped_the_run() {
+        let shaping = "--duration 10s --faults kill,one-way --workloads counters --plant ack-before-sync";
+        let options = Options::parse_from(format!("chaos --seeds 3..9 --jobs 2 {shaping}").split(' '));
+        assert!(options.command_for(4).ends_with(&format!("chaos --seed 4 {shaping}")), "{}", options.command_for(4));
+    }
+}

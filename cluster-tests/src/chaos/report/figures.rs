@@ -1,0 +1,109 @@
+//! A history boiled down to totals, and to a fixed number of slots in time.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::chaos::check::Ledger;
+use crate::chaos::history::{Call, Operation};
+
+const SLOTS: usize = 200;
+
+/// One value for each slot of the run. `None` where there is nothing to show.
+pub type Series = Vec<Option<f64>>;
+
+#[derive(Default)]
+pub struct Figures {
+    pub length: Duration,
+    pub operations: usize,
+    pub errors: BTreeMap<&'static str, usize>,
+    pub tiers: BTreeMap<String, Tier>,
+    /// Of the calls that succeeded, by kind.
+    pub latencies: BTreeMap<&'static str, Latency>,
+    /// Calls that ended in each second, by kind of success or error.
+    pub rates: BTreeMap<&'static str, Series>,
+}
+
+#[derive(Default)]
+pub struct Tier {
+    pub reads: usize,
+    /// The reads that missed a write which was acknowledged before they started.
+    pub stale_reads: usize,
+    /// Among reads that have a bound.
+    pub worst_staleness: Duration,
+    /// The highest ratio of a read's staleness to its own bound. Strong reads have no such ratio.
+    pub worst_share: f64,
+    pub worst_shares: Series,
+}
+
+pub struct Latency {
+    pub calls: usize,
+    pub median: Duration,
+    pub p99: Duration,
+    pub longest: Duration,
+    /// The longest in each slot, in milliseconds.
+    pub slowest: Series,
+}
+
+impl Figures {
+    /// The audit is left out.
+    pub fn of(ledger: &Ledger<'_>) -> Self {
+        let mut figures = Self { length: ledger.history.length, ..Self::default() };
+        let work: Vec<&Operation> = ledger.history.operations.iter().filter(|each| !each.is_audit).collect();
+        figures.count(&work);
+        figures.time(&work);
+        for (key, read) in ledger.reads().filter(|(_, read)| !read.operation.is_audit) {
+            let (staleness, slot) = (key.staleness(read), figures.slot(read.operation.start));
+            let tier = figures.tiers.entry(read.sight.tier.clone()).or_default();
+            tier.reads += 1;
+            tier.stale_reads += usize::from(!staleness.is_zero());
+            let Some(bound) = read.read.bound else { continue };
+            tier.worst_staleness = tier.worst_staleness.max(staleness);
+            if !bound.is_zero() {
+                let share = staleness.div_duration_f64(bound);
+                tier.worst_share = tier.worst_share.max(share);
+                raise(&mut tier.worst_shares, slot, share * 100.0);
+            }
+        }
+        figures
+    }
+
+    fn count(&mut self, work: &[&Operation]) {
+        self.operations = work.len();
+        let per_second = SLOTS as f64 / self.length.as_secs_f64();
+        for operation in work {
+            let success = if matches!(operation.call, Call::Read(_)) { "reads" } else { "writes" };
+            let (kind, slot) = (operation.error().unwrap_or(success), self.slot(operation.end));
+            *self.rates.entry(kind).or_insert_with(|| vec![None; SLOTS])[slot].get_or_insert(0.0) += per_second;
+            operation.error().into_iter().for_each(|error| *self.errors.entry(error).or_default() += 1);
+        }
+    }
+
+    fn time(&mut self, work: &[&Operation]) {
+        let mut kinds: BTreeMap<&'static str, (Vec<Duration>, Series)> = BTreeMap::new();
+        for operation in work.iter().filter(|operation| operation.error().is_none()) {
+            let kind = match &operation.call {
+                Call::Write(_) => "writes",
+                Call::Read(read) if read.is_strong() => "strong reads",
+                Call::Read(_) if operation.sight().is_some_and(|sight| sight.tier == "near") => "near-cache hits",
+                Call::Read(_) => "other reads",
+            };
+            let (taken, (all, slowest)) = (operation.end - operation.start, kinds.entry(kind).or_default());
+            all.push(taken);
+            raise(slowest, self.slot(operation.end), taken.as_secs_f64() * 1000.0);
+        }
+        for (kind, (mut all, slowest)) in kinds {
+            all.sort_unstable();
+            let [median, p99, longest] = [50, 99, 100].map(|percent| all[(all.len() - 1) * percent / 100]);
+            self.latencies.insert(kind, Latency { calls: all.len(), median, p99, longest, slowest });
+        }
+    }
+
+    fn slot(&self, time: Duration) -> usize {
+        ((time.div_duration_f64(self.length) * SLOTS as f64) as usize).min(SLOTS - 1)
+    }
+}
+
+fn raise(series: &mut Series, slot: usize, value: f64) {
+    series.resize(SLOTS, None);
+    series[slot] = Some(series[slot].map_or(value, |highest| highest.max(value)));
+}

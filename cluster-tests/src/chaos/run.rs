@@ -1,0 +1,197 @@
+//! One run: work under faults, heal, audit, judge.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use freshbound_client::SpaceOptions;
+use futures_util::future::try_join_all;
+
+use super::Options;
+use super::check::{self, Finding, Ledger};
+use super::clients::{CLIENTS, Clients, Keys, ballast};
+use super::fault::{self, Lane, Schedule, Stage, Struck, VOTERS};
+use super::history::{History, Operation, Read, Stopwatch, Who};
+use super::report::{self, Figures};
+use super::session::{Journal, Session};
+use super::workload::{LONGEST_TTL, Workload};
+use crate::cluster::{Builder, Cluster};
+use crate::wait::{PATIENCE, within};
+
+/// Small, so that checkpoints, purges, snapshots and resets of the feed all happen in a short run.
+const SETTINGS: [(&str, [&str; 2]); 5] = [
+    ("store.write_buffer", ["32KiB", "256KiB"]),
+    ("log.retain", ["16KiB", "256KiB"]),
+    ("log.max_size", ["512KiB", "16MiB"]),
+    ("feed.history", ["32KiB", "1MiB"]),
+    ("cache.db_cache_size", ["1MiB", "32MiB"]),
+];
+
+/// How a run went.
+pub struct Verdict {
+    pub seed: u64,
+    pub settings: Vec<String>,
+    pub faults: Vec<Struck>,
+    pub findings: Vec<Finding>,
+    pub figures: Figures,
+    /// The command that runs it again.
+    pub command: String,
+    pub report: PathBuf,
+    /// The nodes' logs and files and the clients' histories, which are kept if it failed.
+    pub evidence: Option<PathBuf>,
+}
+
+impl Verdict {
+    pub fn passed(&self) -> bool {
+        self.failed_checks().is_empty()
+    }
+
+    pub fn failed_checks(&self) -> Vec<&'static str> {
+        self.findings.iter().filter(|finding| finding.violated > 0).map(|finding| finding.name).collect()
+    }
+}
+
+/// An error means that the run could not be made. What the cluster does wrong once it is up is in the verdict.
+pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
+    fs::create_dir_all(&options.out).with_context(|| format!("cannot make {}", options.out.display()))?;
+    let out = options.out.canonicalize()?;
+    let mut random = Rng::with_seed(seed);
+    let settings = SETTINGS.map(|(name, values)| (name, values[random.usize(..values.len())]));
+    let workloads = options.workloads();
+    let builder = settings.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
+    let mut cluster = start(builder.plant(options.plant), &out, &workloads).await?;
+
+    let stopwatch = Stopwatch::start();
+    let clients = Clients::start(&cluster, &workloads, stopwatch, &mut random, options.plant)?;
+    let stage = Stage::new(&cluster, &clients, stopwatch);
+    let mut lanes = Lane::ALL.map(|lane| (lane, Vec::new()));
+    let plays = lanes.iter_mut().map(|(lane, struck)| {
+        fault::play(&stage, Schedule::new(*lane, options.faults(), random.fork()), options.duration, struck)
+    });
+    let played = try_join_all(plays).await;
+    cluster.network().heal();
+    let stopped = clients.stop().await;
+    let length = stopwatch.now();
+
+    let audits = Journal::default();
+    let health = match played.and(stopped) {
+        Ok(()) => audit(&stage, &workloads, &audits).await,
+        broken => broken,
+    };
+    let was_audited = health.is_ok();
+    let mut operations = clients.operations()?;
+    operations.append(&mut audits.lock());
+    let mut faults: Vec<Struck> = lanes.into_iter().flat_map(|(_, struck)| struck).collect();
+    faults.sort_by_key(|struck| struck.held.start);
+    let recovery = judge_recovery(&cluster, &faults, health);
+    drop(clients);
+    cluster.kill_all();
+
+    let (mut findings, figures) = judge(operations, &faults, length).await?;
+    // Without an audit the run has failed already, and every key would be reported as not audited.
+    findings.retain(|finding| was_audited || finding.name != check::CONVERGENCE);
+    findings.push(recovery);
+    let mut verdict = Verdict {
+        seed,
+        settings: settings.iter().map(|(name, value)| format!("{name}={value}")).collect(),
+        faults,
+        findings,
+        figures,
+        command: options.command_for(seed),
+        report: out.join(format!("seed-{seed}.html")),
+        evidence: None,
+    };
+    if !verdict.passed() || options.keep {
+        cluster.keep_directory();
+        verdict.evidence = Some(cluster.directory().to_owned());
+    }
+    fs::write(&verdict.report, report::page(&verdict))?;
+    Ok(verdict)
+}
+
+async fn start(builder: Builder, out: &Path, workloads: &[&dyn Workload]) -> Result<Cluster> {
+    let mut cluster = builder.nodes(VOTERS).proxied().under(out).try_start().await?;
+    let admin = cluster.client().await;
+    cluster.prepare_node();
+    for workload in workloads {
+        let options = SpaceOptions { max_staleness: Some(workload.bound()), ..SpaceOptions::default() };
+        admin.create_space(workload.name(), options).await?;
+    }
+    for client in 0..CLIENTS {
+        admin.create_space(&ballast(client), SpaceOptions::default()).await?;
+    }
+    Ok(cluster)
+}
+
+/// Lets everything come to rest, then reads every key from each store, each database cache and each near cache.
+async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal) -> Result<()> {
+    stage.recover().await?;
+    stage.clients.until_settled().await?;
+    let space = stage.admin().await?.space("default");
+    let last_to_expire = async || Ok(space.put("last to expire", "").ttl(LONGEST_TTL).await?);
+    within(PATIENCE, "a write is acknowledged", last_to_expire).await?;
+    within(PATIENCE, "every time to live has ended", async || {
+        ensure!(!space.get("last to expire").strong().await?.exists(), "a key is still there");
+        Ok(())
+    })
+    .await?;
+
+    let keys: Keys = stage.clients.operations()?.into_iter().map(|each| (each.space, each.key)).collect();
+    let mut sessions = Vec::new();
+    for node in stage.members() {
+        let client = node.uncached_client().await;
+        sessions.extend(workloads.iter().map(|workload| Session {
+            random: Rng::new(),
+            who: Who::Auditor(node.index()),
+            space: client.space(workload.name()),
+            bound: workload.bound(),
+            stopwatch: stage.stopwatch,
+            journal: journal.clone(),
+            noticeboard: Default::default(),
+            is_audit: true,
+        }));
+    }
+    let keys = &keys;
+    let audits = sessions.into_iter().map(async |mut session| {
+        let own = session.space.name().to_owned();
+        for (_, key) in keys.iter().filter(|(space, _)| *space == own) {
+            session.scan(key, Read::strong()).await;
+            session.read(key, Read::default()).await;
+        }
+    });
+    let audited = tokio::time::timeout(PATIENCE, futures_util::future::join_all(audits)).await;
+    audited.context("the nodes did not answer the audit")?;
+    stage.clients.audit(keys).await?;
+    stage.recover().await
+}
+
+/// The cluster came back after every fault, and no node panicked.
+fn judge_recovery(cluster: &Cluster, faults: &[Struck], health: Result<()>) -> Finding {
+    let mut finding = Finding::new("recovery");
+    finding.checked = 1 + faults.iter().filter(|struck| struck.fault.lane() == Lane::Nodes).count();
+    if let Err(error) = health {
+        finding.violate(format!("{error:#}"), []);
+    }
+    for node in cluster.nodes() {
+        let log = node.log();
+        let panic: Vec<&str> = log.lines().skip_while(|line| !line.contains("panicked at")).take(2).collect();
+        if !panic.is_empty() {
+            finding.violate(format!("node {} panicked: {}", node.index(), panic.join(" ")), []);
+        }
+    }
+    finding
+}
+
+async fn judge(mut operations: Vec<Operation>, faults: &[Struck], length: Duration) -> Result<(Vec<Finding>, Figures)> {
+    let upheavals = faults.iter().filter(|struck| struck.fault.lane() == Lane::Nodes);
+    let upheavals = upheavals.map(|struck| struck.held.start..struck.recovered).collect();
+    let judged = tokio::task::spawn_blocking(move || {
+        operations.sort_by_key(|operation| operation.start);
+        let history = History { operations, upheavals, length };
+        let ledger = Ledger::new(&history);
+        (check::check_all(&ledger), Figures::of(&ledger))
+    });
+    Ok(judged.await?)
+}
