@@ -1,11 +1,14 @@
-//! `config get`, `set` and `unset`.
+//! `config get`, `set`, `unset` and `check`.
+
+use std::collections::BTreeMap;
 
 use freshbound_client::Setting;
 use serde_json::{Value, json};
 
+use super::layers::Layers;
 use super::output::{self, Output, escape};
 use super::{Failure, Target};
-use crate::settings;
+use crate::settings::{self, Described};
 
 #[derive(clap::Subcommand)]
 pub(super) enum ConfigCommand {
@@ -19,16 +22,19 @@ pub(super) enum ConfigCommand {
     },
     /// Let each node go back to what it was started with
     Unset { name: String },
+    /// Show the settings that a node would start with here; it needs no cluster
+    Check(Layers),
 }
 
 impl ConfigCommand {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         match self {
-            ConfigCommand::Get { name: None } => {
-                let all = target.connect().await?.settings().await?;
-                let table = output::table(&["NAME", "VALUE", "SOURCE", "MEANING"], all.iter().map(row));
-                out.result(&all.iter().map(document).collect(), table)
+            ConfigCommand::Check(layers) => {
+                let described = layers.load()?.describe(&BTreeMap::new()).into_iter();
+                let setting = |Described { name, value, source }| Setting { name, value, source };
+                print_all(&described.map(setting).collect::<Vec<_>>(), out)
             }
+            ConfigCommand::Get { name: None } => print_all(&target.connect().await?.settings().await?, out),
             ConfigCommand::Get { name: Some(name) } => {
                 settings::check_name(&name)?;
                 let all = target.connect().await?.settings().await?;
@@ -51,6 +57,11 @@ impl ConfigCommand {
             }
         }
     }
+}
+
+fn print_all(all: &[Setting], out: &mut Output) -> Result<(), Failure> {
+    let table = output::table(&["NAME", "VALUE", "SOURCE", "MEANING"], all.iter().map(row));
+    out.result(&all.iter().map(document).collect(), table)
 }
 
 fn document(setting: &Setting) -> Value {

@@ -35,8 +35,12 @@ fn decode(bytes: &[u8]) -> Result<String, TextError> {
     let mut lines = Lines::new(bytes, text::evident_encoding(bytes)?.unwrap_or(unmarked));
     let mut text = String::new();
     while let Some(line) = lines.next_line()? {
-        // Indenting with no-break spaces comes from copying out of a web page.
-        text.push_str(line.text.trim());
+        // No-break spaces and curly quotes come from copying out of a web page, and no value has a use for them.
+        text.extend(line.text.trim().chars().map(|c| match c {
+            '“' | '”' => '"',
+            c if c.is_whitespace() => ' ',
+            c => c,
+        }));
         text.push('\n');
     }
     Ok(text)
@@ -102,6 +106,7 @@ mod tests {
             text.into(),
             format!("\u{feff}{}", text.replace('\n', "\r\n")).into_bytes(),
             text.replace('\n', "\r").into_bytes(),
+            text.replace(' ', "\u{a0}").replace("false", "“false”").into_bytes(),
             format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
             text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
             encoding_rs::WINDOWS_1252.encode(text).0.into_owned(),

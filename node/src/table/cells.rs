@@ -16,6 +16,8 @@ pub(super) struct Dialect {
     pub delimiter: char,
     /// Whether a quote at the start of a cell opens a quoted cell, or is a character like any other.
     pub quotes: bool,
+    /// Whether a space after the delimiter belongs to it, as in `id, name`.
+    pub spaced: bool,
 }
 
 /// The cells of one row, and the line on which it starts.
@@ -113,6 +115,7 @@ impl Splitter {
     }
 
     fn split<'a>(&self, text: &'a str) -> (&'a str, Option<&'a str>) {
-        text.split_once(self.dialect.delimiter).map_or((text, None), |(cell, rest)| (cell, Some(rest)))
+        let Some((cell, rest)) = text.split_once(self.dialect.delimiter) else { return (text, None) };
+        (cell, Some(rest.strip_prefix(' ').filter(|_| self.dialect.spaced).unwrap_or(rest)))
     }
 }

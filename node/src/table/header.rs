@@ -92,12 +92,17 @@ pub(super) fn find(
     }
     let chosen = candidates.first().unwrap_or(&first);
     notes.extend(title_note(&readings, chosen)?);
+    if let Reading { dialect: Dialect { delimiter, spaced: true, .. }, row } = chosen {
+        notes.push(format!("line {}: a space follows each {delimiter:?}, so it is not part of the values", row.line));
+    }
     chosen.to_header(options.key.as_deref().unwrap_or_default())
 }
 
 fn title_note(readings: &[Reading], header: &Reading) -> Result<Option<String>, ImportError> {
     let line = header.row.line;
-    let mut above = readings.iter().filter(|reading| reading.dialect == header.dialect && reading.row.line < line);
+    let is_above =
+        |reading: &&Reading| reading.dialect.delimiter == header.dialect.delimiter && reading.row.line < line;
+    let mut above = readings.iter().filter(is_above);
     if let Some(rival) = above.clone().find(|reading| reading.row.filled() >= header.row.filled()) {
         let reason = format!(
             "the key column is named here, but line {} could be the header too, and has no such column. \
@@ -156,8 +161,8 @@ impl Sample {
         if options.suggested_format == Some(Format::Tsv) {
             delimiters.sort_by_key(|&delimiter| delimiter != '\t');
         }
-        let dialects = delimiters.into_iter().map(|delimiter| Dialect { delimiter, quotes: !options.no_quotes });
-        Ok(Sample { lines: kept, dialects: dialects.collect() })
+        let dialect = |delimiter| Dialect { delimiter, quotes: !options.no_quotes, spaced: false };
+        Ok(Sample { lines: kept, dialects: delimiters.into_iter().map(dialect).collect() })
     }
 
     /// Every way in which a row that is not blank can start, from the top down. Each line is tried afresh, because a
@@ -166,9 +171,21 @@ impl Sample {
         let starts = if options.header_line.is_some() { 1 } else { self.lines.len() };
         let tries = (0..starts).flat_map(|start| self.dialects.iter().map(move |&dialect| (start, dialect)));
         tries
-            .filter_map(|(start, dialect)| Some(Reading { dialect, row: self.row_at(start, dialect).ok()? }))
+            .filter_map(|(start, dialect)| self.reading(start, dialect))
             .filter(|reading| reading.row.filled() > 0)
             .collect()
+    }
+
+    /// A header with a space after every delimiter shows that whoever wrote the file puts one there.
+    fn reading(&self, start: usize, dialect: Dialect) -> Option<Reading> {
+        let plain = Reading { dialect, row: self.row_at(start, dialect).ok()? };
+        if dialect.delimiter == '\t' || !plain.row.cells.iter().skip(1).all(|cell| cell.starts_with(' ')) {
+            return Some(plain);
+        }
+        let dialect = Dialect { spaced: true, ..dialect };
+        // If the cells come out the same, their spaces were inside quotes.
+        let spaced = self.row_at(start, dialect).ok().filter(|row| row.cells != plain.row.cells);
+        Some(spaced.map_or(plain, |row| Reading { dialect, row }))
     }
 
     fn row_at(&self, start: usize, dialect: Dialect) -> Result<Cells, ImportError> {

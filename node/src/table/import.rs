@@ -100,9 +100,9 @@ impl Import {
         if import.is_export() && options.key.is_some() {
             import.notes.push("the file is an export, which names its own keys; --key is not used".to_owned());
         }
-        let (keys, note) = import.check_rows(on_row)?;
+        let (keys, notes) = import.check_rows(on_row)?;
         import.keys = keys;
-        import.notes.extend(note);
+        import.notes.extend(notes);
         Ok(import)
     }
 
@@ -130,9 +130,9 @@ impl Import {
         Ok(std::iter::from_fn(move || next_row().transpose().or_else(|| self.input.check_unchanged().err().map(Err))))
     }
 
-    /// Returns the number of keys, and a note about the first one that has space around it.
-    fn check_rows(&self, mut on_row: impl FnMut()) -> Result<(u64, Option<String>), ImportError> {
-        let (mut keys, mut note) = (0, None);
+    /// Returns the number of keys, and notes on those that may not be what their owner meant.
+    fn check_rows(&self, mut on_row: impl FnMut()) -> Result<(u64, Vec<String>), ImportError> {
+        let (mut keys, mut padded, mut total) = (0, None, None);
         let mut repeats = Repeats::new();
         let mut open_record: Option<Bytes> = None;
         for row in self.numbered_rows()? {
@@ -144,20 +144,28 @@ impl Import {
                 }
                 continue;
             }
-            if note.is_none() && !self.is_export() && row.key.trim_ascii() != row.key {
-                note = Some(format!("line {line}: the key {} keeps the space around it", excerpt(&row.key)));
+            if padded.is_none() && row.key.trim_ascii() != row.key {
+                padded = Some(format!("line {line}: the key {} keeps the space around it", excerpt(&row.key)));
             }
+            total = names_a_total(&row.key).then(|| {
+                format!("line {line}: the last row, {}, looks like a total; it is a key too", excerpt(&row.key))
+            });
             repeats.add(&row.key, line).map_err(ImportError::Scratch)?;
             open_record = matches!(row.content, Content::Fields(_)).then_some(row.key);
             keys += 1;
             on_row();
         }
         let Some(Repeat { key, first_line, line, count }) = repeats.finish().map_err(ImportError::Scratch)? else {
-            return Ok((keys, note));
+            return Ok((keys, padded.into_iter().chain(total).filter(|_| !self.is_export()).collect()));
         };
         let others = if count > 1 { format!("; {count} rows in all repeat a key") } else { String::new() };
         Err(at_line(line, format!("the key {} is repeated from line {first_line}{others}", excerpt(key))))
     }
+}
+
+fn names_a_total(key: &[u8]) -> bool {
+    let word = key.strip_suffix(b":").unwrap_or(key).trim_ascii();
+    ["total", "totals", "grand total", "sum"].iter().any(|total| word.eq_ignore_ascii_case(total.as_bytes()))
 }
 
 fn choose_encoding(

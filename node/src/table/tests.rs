@@ -50,6 +50,8 @@ fn a_table_reads_the_same_however_it_was_saved() {
         PLAIN.replace('\n', "\n\n,,\n  \n"),
         PLAIN.replace('\n', ",\n"),
         PLAIN.replacen("id,city", " id , city", 1),
+        with(", "),
+        with(", ").replacen("id, city, note", r#""id", "city", "note""#, 1),
         with(";"),
         with("\t"),
         format!("sep=:\n{}", with(":")),
@@ -79,6 +81,21 @@ fn a_western_code_page_is_read_with_a_note_and_another_must_be_named() {
     assert!(message.starts_with("line 2: ") && message.contains("windows-1251 reads \"Москва\""), "{message}");
     let named = ImportOptions { encoding: Some(encoding_rs::WINDOWS_1251), ..keyed("id") };
     assert_eq!(read(&russian, &named).unwrap().0, [record("1", &[("id", "1"), ("city", "Москва")])]);
+}
+
+#[test]
+fn a_space_after_a_delimiter_is_kept_unless_the_header_has_them_too() {
+    assert_eq!(read("id,a\n1, x\n", &keyed("id")).unwrap(), (vec![record("1", &[("id", "1"), ("a", " x")])], vec![]));
+    let (rows, notes) = read("a, id\nx, 1\n", &keyed("id")).unwrap();
+    assert_eq!(rows, [record("1", &[("a", "x"), ("id", "1")])]);
+    assert!(notes[0].starts_with("line 1: a space follows each ','"), "{notes:?}");
+}
+
+#[test]
+fn only_a_last_row_is_suspected_of_being_a_total() {
+    let notes = |text| read(text, &keyed("id")).unwrap().1;
+    assert!(notes("id,n\na,1\nTotal,1\n")[0].starts_with("line 3: the last row, \"Total\", looks like a total"));
+    assert!(notes("id,n\nTotal,1\na,1\n").is_empty());
 }
 
 #[test]
