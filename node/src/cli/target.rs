@@ -13,7 +13,7 @@ pub(super) const HEADING: &str = "Common options";
 pub(super) const DEFAULT_ADDRESSES: &str = "127.0.0.1:7400,127.0.0.1:7401,127.0.0.1:7402";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
-#[derive(Clone, clap::Args)]
+#[derive(clap::Args)]
 #[command(next_help_heading = HEADING)]
 pub(super) struct Target {
     /// The nodes to talk to, as HOST:PORT; no others are contacted
