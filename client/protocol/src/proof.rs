@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::planted::Bug;
 use crate::time::{LogTime, Moment};
 
-/// A clock may run slow by one part in this, about 0.2%. That is four times what NTP slews a clock by.
+/// A clock may run slow or fast by one part in this, about 0.2%. That is four times what NTP slews a clock by.
 pub const DRIFT: i64 = 512;
 
 /// Log time may outrun a holder's clock by one part in this: both clocks' drift, and the leader's slew.
@@ -31,6 +31,11 @@ pub fn renewal_interval(bounds: impl IntoIterator<Item = Duration>) -> Duration 
     // No proof made in advance serves a bound of zero.
     let tightest = bounds.into_iter().filter(|bound| !bound.is_zero()).min().unwrap_or(Duration::MAX);
     (tightest / 4).clamp(FASTEST_RENEWAL, SLOWEST_RENEWAL)
+}
+
+/// The most that a clock gains in `span`, rounded up.
+fn drift_in(span: Duration) -> Duration {
+    span.saturating_add(Duration::from_nanos(DRIFT as u64 - 1)) / DRIFT as u32
 }
 
 /// A request for a proof. The holder keeps it until the answer comes.
@@ -96,6 +101,8 @@ impl Freshness {
         let is_due = last.is_none_or(|last| now.since(last.asked) >= renewal);
         // Upstream renews at the same pace, so at twice the interval it can answer from the proof that it has.
         let max_age = (renewal * 2).min(now.since(Moment(wanted)));
+        // Leaves room for what `accept` adds.
+        let max_age = max_age.saturating_sub(drift_in(max_age));
         (is_waited_for || is_due).then_some(Ask { asked: now, max_age })
     }
 
@@ -104,7 +111,8 @@ impl Freshness {
         let asked = if Bug::ProofStampedOnReceipt.is_planted() { received } else { ask.asked };
         let log_time = i64::try_from(proof.log_time.0).unwrap_or(i64::MAX);
         self.log_time_offset.store(log_time.saturating_sub(asked.0 / 1000), Relaxed);
-        self.as_of.fetch_max((asked - proof.age).0, Release);
+        // The age is in true time, and a fast clock counts more than that between the proof and the ask.
+        self.as_of.fetch_max((asked - proof.age - drift_in(proof.age)).0, Release);
     }
 
     /// Forgets the proof, after a gap in the feed.
@@ -151,7 +159,7 @@ mod tests {
     fn a_proof_dates_from_its_ask_less_the_age_upstream_and_allows_for_drift() {
         let freshness = proven(BOOT, SECOND, BOOT + SECOND * 3);
         let age = freshness.age_within(BOOT + SECOND * 3, Duration::MAX).unwrap();
-        assert_eq!(age.as_millis(), 4007);
+        assert_eq!(age.as_millis(), 4009);
         assert_eq!(freshness.age_within(BOOT + SECOND * 3, SECOND * 4), None);
     }
 
@@ -160,6 +168,13 @@ mod tests {
         let freshness = proven(BOOT, Duration::ZERO, BOOT + SECOND);
         assert_eq!(freshness.age_within(BOOT, Duration::ZERO), None);
         assert_eq!(freshness.age_within(Moment(-1), Duration::ZERO), Some(Duration::ZERO));
+    }
+
+    #[test]
+    fn a_fast_clock_does_not_make_a_proof_seem_to_follow_a_read() {
+        // The ask truly comes just under a second after the read starts, so upstream's proof is from before that.
+        let freshness = proven(BOOT + SECOND + SECOND / 1024, SECOND, BOOT + SECOND * 2);
+        assert_eq!(freshness.age_within(BOOT, Duration::ZERO), None);
     }
 
     #[test]
