@@ -158,3 +158,62 @@ impl History {
         self.kept.partition_point(|changes| changes.position.index <= index)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::{Cause, Changes, HEAVIEST_CHANGES, History, Invalidation, Target};
+    use crate::id::{Position, SpaceId, Version};
+
+    fn at(index: u64) -> Position {
+        Position { index, mark: 1 }
+    }
+
+    /// It starts at 10, and has room for two changes.
+    fn history_through(indices: &[u64]) -> History {
+        let mut history = History::new(at(10), 2 * Changes::default().weight());
+        indices.iter().for_each(|&index| history.push(Arc::new(Changes { position: at(index), ..Changes::default() })));
+        history
+    }
+
+    #[test]
+    fn a_history_answers_only_where_it_has_no_gap() {
+        let history = history_through(&[11, 14, 15]);
+        let after = |index| history.after(index).map(|later| later.map(|each| each.position.index).collect::<Vec<_>>());
+        assert_eq!(after(10), None);
+        assert_eq!(after(11), Some(vec![14, 15]));
+        assert_eq!(after(13), Some(vec![14, 15]));
+        assert_eq!(after(15), Some(vec![]));
+        assert_eq!(after(16), None);
+    }
+
+    #[test]
+    fn a_position_from_a_history_that_was_rolled_back_is_not_resumed() {
+        let history = history_through(&[11, 12, 13]);
+        assert_eq!(
+            [10, 11, 12, 13, 14].map(|index| history.passed_through(at(index))),
+            [false, true, true, true, false]
+        );
+        assert!(!history.passed_through(Position { mark: 2, ..at(12) }));
+    }
+
+    #[test]
+    fn heavy_changes_are_widened_to_their_spaces() {
+        let invalidation = |space, target, version| Invalidation {
+            space: SpaceId(space),
+            target,
+            version: Version(version),
+            writer: None,
+        };
+        let key = Target::Key { key: vec![0; HEAVIEST_CHANGES / 2].into(), cause: Cause::Written };
+        let light = vec![invalidation(1, key.clone(), 1), invalidation(2, Target::Dropped, 2)];
+        let mut changes = Changes { invalidations: light.clone(), ..Changes::default() };
+        changes.widen_if_heavy();
+        assert!(changes.invalidations == light);
+
+        changes.invalidations.push(invalidation(1, key, 3));
+        changes.widen_if_heavy();
+        assert_eq!(changes.invalidations, [invalidation(2, Target::Dropped, 2), invalidation(1, Target::AnyKey, 3)]);
+    }
+}

@@ -46,7 +46,9 @@ struct ByBytes;
 
 impl<V: Weigh> Weighter<Key, V> for ByBytes {
     fn weight(&self, key: &Key, value: &V) -> u64 {
-        (SLOT_OVERHEAD + size_of::<(Key, V)>() + ALLOCATION_OVERHEAD + key.bytes.len() + value.heap_bytes()) as u64
+        // For every two entries the policy remembers an evicted key, which takes a whole slot too.
+        let slots = (SLOT_OVERHEAD + size_of::<(Key, V)>()) * 3 / 2;
+        (slots + ALLOCATION_OVERHEAD + key.bytes.len() + value.heap_bytes()) as u64
     }
 }
 
@@ -86,8 +88,8 @@ impl<V: Weigh + Clone> Core<V> {
         self.map.insert(Key { generation, bytes: bytes.into() }, value);
     }
 
-    pub fn remove(&self, generation: u64, bytes: &[u8]) {
-        self.map.remove(&BorrowedKey { generation, bytes });
+    pub fn remove(&self, generation: u64, bytes: &[u8]) -> Option<V> {
+        self.map.remove(&BorrowedKey { generation, bytes }).map(|(_, value)| value)
     }
 
     /// Visits every entry.

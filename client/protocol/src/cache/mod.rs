@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use foldhash::fast::RandomState;
 use parking_lot::{Mutex, RwLock};
 
 use self::core::Core;
@@ -31,6 +32,10 @@ const LONGEST_REPLAY: usize = 1 << 14;
 
 /// The generation of a scope whose invalidations are not arriving. Nothing is stored under it.
 const DETACHED: u64 = 0;
+
+/// The slices that field invalidations left, with their generation. They claim to be true at the position that is
+/// being applied, so they stay out of the map until it is reached: a later invalidation there may yet take them.
+type Spared<'a> = HashMap<(SpaceId, &'a [u8]), (u64, Held), RandomState>;
 
 /// A reader's way into the entries of one space. Giving it a new generation drops them all at once.
 #[derive(Debug, Default)]
@@ -79,7 +84,7 @@ pub struct Cache {
     /// The index of the history's position, for those who need no more than that.
     index: AtomicU64,
     history: Mutex<History>,
-    scopes: RwLock<HashMap<SpaceId, Arc<Scope>, foldhash::fast::RandomState>>,
+    scopes: RwLock<HashMap<SpaceId, Arc<Scope>, RandomState>>,
     last_generation: AtomicU64,
 }
 
@@ -124,7 +129,10 @@ impl Cache {
     /// Makes `scope` the way into `space`, whose invalidations must arrive from now on. It starts empty.
     pub fn attach(&self, space: SpaceId, scope: &Arc<Scope>) {
         scope.generation.store(self.new_generation(), Release);
-        self.scopes.write().insert(space, scope.clone());
+        let displaced = self.scopes.write().insert(space, scope.clone());
+        if let Some(displaced) = displaced.filter(|displaced| !Arc::ptr_eq(displaced, scope)) {
+            displaced.generation.store(DETACHED, Release);
+        }
     }
 
     pub fn detach(&self, space: SpaceId) {
@@ -171,6 +179,7 @@ impl Cache {
     pub fn may_share(&self, ticket: Ticket, fill: Fill<'_>, joined: u64, now: Moment) -> bool {
         let history = self.history.lock();
         if self.generation(fill.space) != Some(ticket.generation)
+            || fill.true_at < ticket.index
             || self.may_have_passed(fill.found.and_then(|found| found.deadline), now)
         {
             return false;
@@ -193,14 +202,20 @@ impl Cache {
     pub fn apply(&self, changes: Arc<Changes>) {
         let mut history = self.history.lock();
         let index = changes.position.index;
+        let mut spared = Spared::default();
         for invalidation in &changes.invalidations {
             if !(Bug::DroppedInvalidation.is_planted() && invalidation.version.0.is_multiple_of(8)) {
-                self.invalidate(invalidation, index);
+                self.invalidate(invalidation, index, &mut spared);
             }
         }
         self.freshness.reach(changes.time);
-        history.push(changes);
+        history.push(changes.clone());
         self.index.store(index, Release);
+        for ((space, key), (generation, rest)) in spared {
+            if self.generation(space) == Some(generation) {
+                self.entries.insert(generation, key, rest);
+            }
+        }
     }
 
     /// Starts again at `position` after a gap in the feed, without the entries, the open fills or the proof.
@@ -246,14 +261,16 @@ impl Cache {
         deadline.is_some_and(|deadline| deadline <= self.freshness.latest_log_time(now))
     }
 
-    fn invalidate(&self, invalidation: &Invalidation, index: u64) {
+    fn invalidate<'a>(&self, invalidation: &'a Invalidation, index: u64, spared: &mut Spared<'a>) {
         let Some(generation) = self.generation(invalidation.space) else { return };
         match &invalidation.target {
-            Target::Key { key, .. } => self.entries.remove(generation, key),
-            Target::Fields { key, .. } => {
-                match self.entries.peek(generation, key).and_then(|held| held.surviving(invalidation, index)) {
-                    Some(rest) => self.entries.insert(generation, key, rest),
-                    None => self.entries.remove(generation, key),
+            Target::Key { key, .. } | Target::Fields { key, .. } => {
+                let place = (invalidation.space, &key[..]);
+                let held = self.entries.remove(generation, key).map(|held| (generation, held));
+                if let Some((generation, held)) = held.or_else(|| spared.remove(&place))
+                    && let Some(rest) = held.surviving(invalidation, index)
+                {
+                    spared.insert(place, (generation, rest));
                 }
             }
             Target::AnyKey | Target::Cleared => {
