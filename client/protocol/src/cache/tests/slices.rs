@@ -54,6 +54,7 @@ fn a_slice_survives_a_log_entry_only_if_each_of_its_invalidations_spares_it() {
         holder.store("ada", &Slice::field("a"), Some(&record("a")));
         holder.apply([field_written("ada", "z"), later.clone()]);
         assert_eq!(holder.read("ada", &Slice::field("a")), None, "{later:?}");
+        assert_eq!(holder.cache.occupancy().entries, 0, "{later:?}");
     }
     let holder = Holder::new();
     holder.store("ada", &Slice::field("a"), Some(&record("a")));
