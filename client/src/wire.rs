@@ -12,7 +12,7 @@ use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::{Caller, Greeting, Hello, Refusal, Welcome};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::Interest;
+use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 
 const READ_CHUNK: usize = 16 << 10;
@@ -66,6 +66,13 @@ impl Wire {
         }
     }
 
+    /// Takes the connection off this runtime. Calling the result puts it on the caller's.
+    pub fn detach(self) -> io::Result<impl FnOnce() -> io::Result<Self> + Send + use<>> {
+        let Self { stream, inbox, outbox, limit, has_grown } = self;
+        let stream = stream.into_std()?;
+        Ok(move || Ok(Self { stream: TcpStream::from_std(stream)?, inbox, outbox, limit, has_grown }))
+    }
+
     pub fn allow(&mut self, limit: Limit) {
         self.limit = limit;
     }
@@ -107,6 +114,14 @@ impl Wire {
         while !self.outbox.is_empty() {
             self.exchange(false).await?;
         }
+        Ok(())
+    }
+
+    /// Sends what is queued, and then discards what arrives until the other side closes too.
+    pub async fn close(mut self) -> Result<(), WireError> {
+        self.flush().await?;
+        self.stream.shutdown().await?;
+        tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await?;
         Ok(())
     }
 

@@ -1,5 +1,18 @@
+//! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
+//!
+//! Imports run one way: `cli`, `server`, `cache`, `feed`, `consensus`, `store`, `disk`, and then the protocol crate,
+//! which holds the rules of proofs and fills.
+
+mod blocking;
+mod cache;
 pub mod cli;
+mod consensus;
+mod disk;
 #[cfg(feature = "faults")]
 pub mod faults;
+mod feed;
+mod halt;
+pub mod server;
 pub mod settings;
+mod store;
 pub mod table;

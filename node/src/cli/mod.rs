@@ -15,6 +15,8 @@ mod member;
 mod output;
 mod range;
 mod read;
+mod recover;
+mod serve;
 mod signals;
 mod space;
 mod status;
@@ -51,6 +53,8 @@ struct Arguments {
 enum Command {
     /// Start a cluster on this machine, to try things out
     Dev(dev::Dev),
+    /// Run one node
+    Serve(serve::Serve),
     /// Read keys
     Get(read::Get),
     /// Write a value, or fields of a record
@@ -80,6 +84,8 @@ enum Command {
     /// List, add and remove members, and move leadership
     #[command(subcommand)]
     Member(member::MemberCommand),
+    /// Make a new cluster from one survivor, when a majority is lost for good
+    Recover(recover::Recover),
     /// Measure a running cluster
     Bench(bench::Bench),
 }
@@ -104,6 +110,7 @@ impl Command {
     fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         match self {
             Command::Dev(dev) => block_on(dev.run(out)),
+            Command::Serve(serve) => serve.run(),
             Command::Get(get) => block_on(get.run(target, out)),
             Command::Put(put) => block_on(put.run(target, out)),
             Command::Del(delete) => block_on(delete.run(target, out)),
@@ -117,6 +124,7 @@ impl Command {
             Command::Config(config) => block_on(config.run(target, out)),
             Command::Status => block_on(status::run(target, out)),
             Command::Member(member) => block_on(member.run(target, out)),
+            Command::Recover(recover) => recover.run(out),
             Command::Bench(bench) => block_on(bench.run(target, out)),
         }
     }

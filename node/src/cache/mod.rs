@@ -1,0 +1,98 @@
+//! The database cache, which all callers of a node share.
+//!
+//! The actor carries out invalidations, applies the settings and frees memory. A read sends it no message: the
+//! [`Reader`] looks straight into the map that it maintains, and fills that by ticket.
+
+mod reader;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
+use freshbound_client::clock;
+use freshbound_protocol::feed::Target;
+
+pub use self::reader::{Reader, StoreTurn, StoreTurns};
+use crate::blocking::blocking;
+use crate::consensus::Progress;
+use crate::feed::Holder;
+use crate::settings::Settings;
+use crate::store::Store;
+
+/// The pause between sweeps, which visit every entry.
+const SWEEP_PAUSE: Duration = Duration::from_secs(1);
+
+pub struct DatabaseCache {
+    holder: Arc<Holder>,
+    store: Arc<Store>,
+    settings: Arc<Settings>,
+    /// Whether whole spaces have been invalidated since the last sweep. Their entries still take memory.
+    has_unreachable_entries: bool,
+    /// Since the last sweep for entries that are older than `cache.db_cache_time`.
+    unswept_for: Duration,
+}
+
+impl DatabaseCache {
+    pub fn new(holder: Arc<Holder>, store: Arc<Store>) -> Self {
+        let settings = store.view().settings.clone();
+        let this = Self { holder, store, settings, has_unreachable_entries: false, unswept_for: Duration::ZERO };
+        this.apply_settings();
+        this
+    }
+
+    fn apply_settings(&self) {
+        let Settings { db_cache, db_cache_size, feed_history, .. } = *self.settings;
+        self.holder.cache.set_capacity(if db_cache { db_cache_size } else { 0 });
+        self.holder.cache.set_history_capacity(feed_history.try_into().unwrap_or(usize::MAX));
+    }
+
+    /// Only frees memory: what a sweep removes is already never served.
+    fn sweep(&mut self, context: &mut Context<Self>) {
+        let longest = Some(self.settings.db_cache_time).filter(|longest| !longest.is_zero());
+        self.unswept_for += SWEEP_PAUSE;
+        if !self.has_unreachable_entries && longest.is_none_or(|longest| self.unswept_for < longest / 4) {
+            context.run_later(SWEEP_PAUSE, Self::sweep);
+            return;
+        }
+        (self.has_unreachable_entries, self.unswept_for) = (false, Duration::ZERO);
+        let holder = self.holder.clone();
+        let sweep = blocking(move || holder.cache.sweep(longest.map(|longest| clock::now() - longest)));
+        context.spawn(sweep.into_actor(self).map(|(), _, context| {
+            context.run_later(SWEEP_PAUSE, Self::sweep);
+        }));
+    }
+}
+
+impl Actor for DatabaseCache {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        context.run_later(SWEEP_PAUSE, Self::sweep);
+    }
+}
+
+impl Handler<Progress> for DatabaseCache {
+    type Result = ();
+
+    fn handle(&mut self, progress: Progress, _: &mut Context<Self>) {
+        // The store waits for this answer, so its view is the one that the progress led to.
+        let view = self.store.view();
+        if !Arc::ptr_eq(&view.settings, &self.settings) {
+            self.settings = view.settings.clone();
+            self.apply_settings();
+        }
+        match progress {
+            Progress::Applied(all) => {
+                let mut targets = all.iter().flat_map(|changes| &changes.invalidations).map(|each| &each.target);
+                self.has_unreachable_entries |=
+                    targets.any(|target| matches!(target, Target::AnyKey | Target::Cleared | Target::Dropped));
+                self.holder.apply(all);
+            }
+            Progress::Installed => {
+                tracing::info!(index = view.catalog.position.index, "installed a snapshot");
+                self.has_unreachable_entries = true;
+                self.holder.reset(view.catalog.position, view.catalog.time);
+            }
+        }
+    }
+}

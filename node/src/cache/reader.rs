@@ -1,0 +1,235 @@
+//! Answering reads, from the database cache or else from the store.
+//!
+//! Each read proves its bound first, and only then looks. The store can be ahead of the node's position, so what comes
+//! from it is handed on only once the position has caught up: no reply overtakes the feed.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use freshbound_client::clock;
+use freshbound_protocol::cache::{Fill, Scope};
+use freshbound_protocol::data::{Found, Tier};
+use freshbound_protocol::id::SpaceId;
+use freshbound_protocol::limits::REPLY_BYTES;
+use freshbound_protocol::message::{Answer, Answers, CacheStatus, Demand, Page, Read, Refusal, Scan};
+use freshbound_protocol::range::Slice;
+use freshbound_protocol::time::{LogTime, Moment};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::blocking::blocking;
+use crate::consensus::Consensus;
+use crate::feed::Holder;
+use crate::store::{Space, Store, View};
+
+/// The threads that may be reading the store at once.
+const READING_THREADS: usize = 32;
+
+/// The replies from the store that one connection may have in the making, or waiting to be sent.
+const TURNS_IN_CONNECTION: usize = 8;
+
+/// Bounds the memory of one connection's replies, each of which can be as large as the limit on a reply.
+#[derive(Clone)]
+pub struct StoreTurns(Arc<Semaphore>);
+
+/// To be kept until the reply is queued.
+pub type StoreTurn = OwnedSemaphorePermit;
+
+impl StoreTurns {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(TURNS_IN_CONNECTION)))
+    }
+
+    async fn take(&self) -> StoreTurn {
+        self.0.clone().acquire_owned().await.expect("it is never closed")
+    }
+}
+
+pub struct Reader {
+    holder: Arc<Holder>,
+    store: Arc<Store>,
+    consensus: Arc<Consensus>,
+    threads: StoreTurns,
+    hits: AtomicU64,
+    misses: AtomicU64,
+}
+
+/// A view that is within a read's bound, and has its space.
+struct Proven {
+    view: Arc<View>,
+    space: Space,
+    age: Duration,
+}
+
+impl Reader {
+    pub fn new(holder: Arc<Holder>, store: Arc<Store>, consensus: Arc<Consensus>) -> Self {
+        let threads = StoreTurns(Arc::new(Semaphore::new(READING_THREADS)));
+        Self { holder, store, consensus, threads, hits: 0.into(), misses: 0.into() }
+    }
+
+    pub fn status(&self) -> CacheStatus {
+        let (held, hits, misses) = (self.holder.cache.occupancy(), self.hits.load(Relaxed), self.misses.load(Relaxed));
+        CacheStatus { entries: held.entries, bytes: held.bytes, capacity: held.capacity, hits, misses }
+    }
+
+    /// Answers a read that arrived at `start`.
+    pub async fn read(
+        &self,
+        read: Read,
+        start: Moment,
+        turns: &StoreTurns,
+    ) -> Result<(Answers, Option<StoreTurn>), Refusal> {
+        let (cache, mut turn, mut horizon) = (&self.holder.cache, None, None);
+        loop {
+            let Proven { view, space, age } = self.prove(&read.space, read.demand, start).await?;
+            let (scope, now) = (cache.scope(space.id), clock::now());
+            let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(now));
+            let mut answers: Vec<_> =
+                read.keys.iter().map(|key| self.hit(&view, &scope, key, &read.slice, now)).collect();
+            drop(view);
+
+            let missed = read.keys.iter().zip(&answers).filter(|(_, hit)| hit.is_none());
+            let missed: Vec<Bytes> = missed.map(|(key, _)| key.clone()).collect();
+            self.hits.fetch_add((answers.len() - missed.len()) as u64, Relaxed);
+            if !missed.is_empty() {
+                self.misses.fetch_add(missed.len() as u64, Relaxed);
+                if turn.is_none() {
+                    turn = Some(turns.take().await);
+                }
+                let Some(filled) = self.fill(&read, space.id, &scope, missed, log_time).await? else { continue };
+                answers.iter_mut().filter(|hit| hit.is_none()).zip(filled).for_each(|(gap, fill)| *gap = Some(fill));
+            }
+            let answers: Vec<Answer> = answers.into_iter().flatten().collect();
+            REPLY_BYTES.check(answers.iter().map(|answer| weight(answer.found.as_ref())).sum())?;
+            return Ok((Answers { space: space.id, age, log_time, answers }, turn));
+        }
+    }
+
+    /// Answers a scan that arrived at `start`.
+    pub async fn scan(&self, scan: Scan, start: Moment, turns: &StoreTurns) -> Result<(Page, StoreTurn), Refusal> {
+        let (turn, mut horizon) = (turns.take().await, None);
+        loop {
+            let Proven { view, space, age } = self.prove(&scan.space, scan.demand, start).await?;
+            let log_time = *horizon.get_or_insert_with(|| self.holder.cache.freshness().latest_log_time(clock::now()));
+            let (index, range) = (view.catalog.position.index, scan.range.clone());
+            let (rows, next) = self.on_thread(move || view.scan(&space, &range, scan.limit as usize)).await;
+            if self.may_hand_on(index, rows.iter().map(|row| &row.found), log_time).await {
+                return Ok((Page { age, log_time, rows, next }, turn));
+            }
+        }
+    }
+
+    /// Waits for a view that has `space`. Only a strong proof shows that there is no such space.
+    pub async fn find_space(&self, space: &str, start: Moment) -> Result<(), Refusal> {
+        if self.store.view().catalog.space(space).is_err() {
+            self.prove(space, Demand::default(), start).await?;
+        }
+        Ok(())
+    }
+
+    async fn prove(&self, space: &str, demand: Demand, start: Moment) -> Result<Proven, Refusal> {
+        let cache = &self.holder.cache;
+        loop {
+            let age = cache.freshness().age_within(start, Duration::MAX);
+            // A token was handed out before the read started, so a strong read reflects it, whoever made it.
+            let reflects_token = demand.at_least.is_none_or(|token| {
+                self.consensus.cluster().is_some_and(|cluster| token.is_reached(cluster, cache.index()))
+            });
+            let view = self.store.view();
+            let found = view.catalog.space(space).cloned();
+            let bound = match &found {
+                Ok(space) if reflects_token => demand.max_staleness.unwrap_or_else(|| view.bound(space)),
+                _ => Duration::ZERO,
+            };
+            if let Some(age) = age.filter(|&age| age <= bound) {
+                return Ok(Proven { view, space: found?, age });
+            }
+            drop(view);
+            self.holder.prove(start, bound).await;
+        }
+    }
+
+    fn hit(&self, view: &View, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Answer> {
+        let (cache, longest) = (&self.holder.cache, view.settings.db_cache_time);
+        let index = cache.index();
+        let hit = view.settings.db_cache.then(|| cache.lookup(scope, key, slice, now))??;
+        if !longest.is_zero() && now.since(hit.filled) > longest {
+            cache.forget(scope, key);
+            return None;
+        }
+        Some(Answer { found: hit.found, tier: Tier::Memory, true_at: hit.true_at.max(index) })
+    }
+
+    /// Reads keys from the store, and offers them to the cache. `None` if the read has to start again.
+    async fn fill(
+        &self,
+        read: &Read,
+        id: SpaceId,
+        scope: &Scope,
+        keys: Vec<Bytes>,
+        log_time: LogTime,
+    ) -> Result<Option<Vec<Answer>>, Refusal> {
+        let cache = &self.holder.cache;
+        let ticket = cache.ticket(scope);
+        let view = self.store.view();
+        let Some(space) = view.catalog.space(&read.space).ok().filter(|space| space.id == id).cloned() else {
+            return Ok(None);
+        };
+        let (true_at, slice, is_caching) = (view.catalog.position.index, read.slice.clone(), view.settings.db_cache);
+        let found = self.on_thread(move || read_keys(&view, &space, keys, &slice)).await?;
+        if !self.may_hand_on(true_at, found.iter().filter_map(|(_, found)| found.as_ref()), log_time).await {
+            return Ok(None);
+        }
+        let now = clock::now();
+        let admit = |(key, found): (Bytes, Option<Found>)| {
+            if is_caching {
+                cache.admit(
+                    ticket,
+                    Fill { space: id, key: &key, slice: &read.slice, found: found.as_ref(), true_at },
+                    now,
+                );
+            }
+            Answer { found, tier: Tier::Store, true_at }
+        };
+        Ok(Some(found.into_iter().map(admit).collect()))
+    }
+
+    /// Waits until the node is at `index`, where the store was read. If a key may have expired by `log_time`, only a
+    /// later entry can say so. Then this waits for one, and returns false.
+    async fn may_hand_on(&self, index: u64, mut found: impl Iterator<Item = &Found>, log_time: LogTime) -> bool {
+        let is_in_doubt = found.any(|found| found.deadline.is_some_and(|deadline| deadline <= log_time));
+        self.holder.reach(index + u64::from(is_in_doubt)).await;
+        !is_in_doubt
+    }
+
+    async fn on_thread<T: Send + 'static>(&self, read: impl FnOnce() -> T + Send + 'static) -> T {
+        let thread = self.threads.take().await;
+        blocking(move || (read(), thread).0).await
+    }
+}
+
+fn read_keys(
+    view: &View,
+    space: &Space,
+    keys: Vec<Bytes>,
+    slice: &Slice,
+) -> Result<Vec<(Bytes, Option<Found>)>, Refusal> {
+    let mut bytes = 0;
+    let read = |key: Bytes| {
+        let found = view.read(space, &key, slice, REPLY_BYTES.most as usize - bytes);
+        bytes += weight(found.as_ref());
+        REPLY_BYTES.check(bytes)?;
+        #[cfg(feature = "faults")]
+        if let Some(hooks) = crate::faults::installed() {
+            (hooks.after_store_read)(&key);
+        }
+        Ok((key, found))
+    };
+    keys.into_iter().map(read).collect()
+}
+
+fn weight(found: Option<&Found>) -> usize {
+    found.map_or(0, |found| found.content.weight())
+}

@@ -1,0 +1,96 @@
+//! `serve`: one node, in the foreground.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, process, thread};
+
+use rustix::process::{Signal, getpid, kill_process};
+use tracing_subscriber::EnvFilter;
+
+use super::Failure;
+use super::layers::Layers;
+use crate::server::{self, Options, Seeds, ServeError};
+
+const LOG_VARIABLE: &str = "FRESHBOUND_LOG";
+const DEFAULT_LOG_FILTER: &str = "warn,freshbound=info,openraft=off";
+
+/// How long a node whose parent has gone may take over a graceful stop.
+const ORPHAN_GRACE: Duration = Duration::from_secs(3);
+
+#[derive(clap::Args)]
+pub(super) struct Serve {
+    /// Where the node keeps its log and its store
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+    /// The address to listen on, for clients and nodes alike
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    listen: String,
+    /// The address at which others reach this node [default: the one it listens on]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    advertise: Option<String>,
+    /// All the first voters, this node included
+    #[arg(long, value_name = "A,B,C", value_delimiter = ',', value_parser = parse_address)]
+    peers: Vec<String>,
+    /// Join the cluster that has a member at one of these addresses
+    #[arg(long, value_name = "A,B,C", value_delimiter = ',', value_parser = parse_address, conflicts_with = "peers")]
+    join: Vec<String>,
+    #[command(flatten)]
+    layers: Layers,
+    /// Stop when standard input closes
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+}
+
+pub(super) fn parse_address(text: &str) -> Result<String, &'static str> {
+    match text.trim().rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.trim().to_owned()),
+        _ => Err("expected HOST:PORT, such as 127.0.0.1:7400"),
+    }
+}
+
+impl Serve {
+    pub fn run(self) -> Result<(), Failure> {
+        let startup = self.layers.load()?;
+        start_logging()?;
+        if self.exit_with_stdin {
+            thread::spawn(stop_when_stdin_closes);
+        }
+        let seeds = match (self.peers.is_empty(), self.join.is_empty()) {
+            (false, _) => Seeds::Peers(self.peers),
+            (true, false) => Seeds::Join(self.join),
+            (true, true) => Seeds::Alone,
+        };
+        let Serve { data_dir, listen, advertise, .. } = self;
+        Ok(server::serve(Options { data_dir, listen, advertise, seeds, startup })?)
+    }
+}
+
+fn start_logging() -> Result<(), Failure> {
+    let filter = env::var(LOG_VARIABLE).ok().filter(|filter| !filter.is_empty());
+    let filter = EnvFilter::try_new(filter.as_deref().unwrap_or(DEFAULT_LOG_FILTER))
+        .map_err(|error| Failure::BadInput(format!("{LOG_VARIABLE}: {error}")))?;
+    let has_colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).with_ansi(has_colour);
+    // Reporting a failed write to the same stream would panic. A program that embeds us may have its own subscriber.
+    logger.log_internal_errors(false).try_init().ok();
+    Ok(())
+}
+
+fn stop_when_stdin_closes() {
+    io::copy(&mut io::stdin(), &mut io::sink()).ok();
+    kill_process(getpid(), Signal::TERM).ok();
+    thread::sleep(ORPHAN_GRACE);
+    // Every acknowledged write is in the log, so an abrupt end loses none.
+    process::exit(0);
+}
+
+impl From<ServeError> for Failure {
+    fn from(error: ServeError) -> Self {
+        if error.is_bad_input() {
+            Failure::BadInput(error.to_string())
+        } else {
+            Failure::Unavailable(error.to_string())
+        }
+    }
+}

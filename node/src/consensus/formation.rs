@@ -1,0 +1,171 @@
+//! How a node comes to be in a cluster: by founding one, or by asking to be added.
+//!
+//! Two clusters must never form from one set of nodes. So a node founds only when it has the lowest address of its
+//! peers and every other has just said that it was never in a cluster. A node that lost its disk is told otherwise,
+//! or gets no answer, and so joins.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_client::wire::Wire;
+use freshbound_protocol::id::{ClusterId, NodeId};
+use freshbound_protocol::message::{Admin, Caller, Failure, Welcome};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::format::Roster;
+use super::local::draw_id;
+use super::peer::{Link, LinkError, Reply, Request};
+use super::{Consensus, Outlook};
+
+const SCOUT_TIMEOUT: Duration = Duration::from_secs(2);
+const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// How often a node that is still outside says why.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Where a node that has never been in a cluster looks for one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Seeds {
+    /// It founds a cluster of one.
+    Alone,
+    /// All the first voters, itself included.
+    Peers(Vec<String>),
+    /// Members of a cluster that runs.
+    Join(Vec<String>),
+}
+
+impl Consensus {
+    /// Says who listens at `address`.
+    pub(super) async fn scout(&self, address: &str) -> Result<Welcome, LinkError> {
+        let caller = Caller::Scout { address: self.local.address.clone() };
+        Ok(timeout(SCOUT_TIMEOUT, Wire::dial(address, caller)).await.map_err(|_| LinkError::Silent)??.1)
+    }
+
+    /// Decides whether to speak Raft with a caller. A node that is in no cluster enters the caller's: its id is new,
+    /// so only a leader that has just added it can mean it.
+    pub async fn accept_peer(&self, cluster: ClusterId, to: NodeId) -> Result<(), String> {
+        if to == self.id() && self.cluster().is_none() {
+            self.local.amend(|identity| identity.cluster = identity.cluster.or(Some(cluster))).await;
+        }
+        match self.cluster() {
+            Some(own) if own != cluster => Err(format!("this node is in cluster {own}, and the caller in {cluster}")),
+            _ if to != self.id() => Err(format!("this is node {}, and the caller meant node {to}", self.id())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Ends once this node has been a member, under the address that it has now.
+    pub(super) async fn take_place(self: Arc<Self>) {
+        let mut next_complaint = Instant::now() + COMPLAINT_INTERVAL;
+        while let Err(cause) = self.try_to_take_place().await {
+            if Instant::now() >= next_complaint {
+                tracing::warn!("waiting to join the cluster: {cause}");
+                next_complaint = Instant::now() + COMPLAINT_INTERVAL;
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// Something to tell the operator of a node that would found a second cluster if it lost its disk.
+    pub fn lone_founder_warning(&self, outlook: &Outlook) -> Option<String> {
+        let is_alone = !matches!(self.seeds, Seeds::Join(_)) && self.other_seeds().next().is_none();
+        (is_alone && outlook.members.len() > 1).then(|| {
+            "this node was started alone and its cluster has grown: restart it with --join and the address of another \
+             member, or it will found a second cluster if it ever loses its data directory"
+                .to_owned()
+        })
+    }
+
+    fn other_seeds(&self) -> impl Iterator<Item = &String> {
+        let seeds = match &self.seeds {
+            Seeds::Alone => &[][..],
+            Seeds::Peers(seeds) | Seeds::Join(seeds) => seeds,
+        };
+        seeds.iter().filter(|seed| **seed != self.local.address)
+    }
+
+    async fn try_to_take_place(&self) -> Result<(), String> {
+        let identity = self.local.log.identity();
+        if let Some(founders) = identity.founders.filter(|_| self.local.log.last().is_none()) {
+            self.raft.initialize(founders.addresses).await.map_err(|error| error.to_string())?;
+            return Ok(());
+        }
+        let roster = self.raft.with_raft_state(|state| Roster::from(state.membership_state.effective().membership()));
+        let members = roster.await.map_err(|error| error.to_string())?.addresses;
+        let has_moved = members.get(&self.id()).is_some_and(|listed| *listed != self.local.address);
+        if identity.was_admitted && !has_moved {
+            return Ok(());
+        }
+
+        let mut others: Vec<&String> = self.other_seeds().collect();
+        others.extend(members.iter().filter(|(id, _)| **id != self.id()).map(|(_, address)| address));
+        let answers = join_all(others.iter().map(|address| self.scout(address))).await;
+        let (mut obstacles, mut newcomers) = (Vec::new(), BTreeMap::from([(self.id(), self.local.address.clone())]));
+        for (&address, answer) in others.iter().zip(answers) {
+            match answer {
+                Ok(Welcome { node, cluster: None, .. }) => {
+                    if let Some(same) = newcomers.insert(node, address.clone()) {
+                        obstacles.push(format!("{address} and {same} are the same node"));
+                    }
+                }
+                Ok(Welcome { node, cluster: Some(cluster), .. }) => match self.join(node, address, cluster).await {
+                    Ok(()) => return Ok(()),
+                    Err(cause) => obstacles.push(format!("{address}: {cause}")),
+                },
+                Err(cause) => obstacles.push(format!("{address}: {cause}")),
+            }
+        }
+        if has_moved && self.raft.is_leader() {
+            let moved = self.administer(Admin::AddMember { address: self.local.address.clone() }).await;
+            return moved.map(drop).map_err(describe);
+        }
+        if !obstacles.is_empty() {
+            return Err(obstacles.join("; "));
+        }
+        let is_first = others.iter().all(|other| self.local.address < **other);
+        if matches!(self.seeds, Seeds::Join(_)) || !is_first || identity.cluster.is_some() {
+            return Err("none of the other nodes is in a cluster yet".to_owned());
+        }
+        self.found(newcomers).await;
+        Box::pin(self.try_to_take_place()).await
+    }
+
+    async fn found(&self, addresses: BTreeMap<NodeId, String>) {
+        let (cluster, voters) = (ClusterId(draw_id()), vec![addresses.keys().copied().collect()]);
+        let found = self.local.amend(|identity| {
+            if identity.cluster.is_none() {
+                tracing::info!(%cluster, "founding a cluster");
+                (identity.cluster, identity.was_admitted) = (Some(cluster), true);
+                identity.founders = Some(Roster { voters, addresses });
+            }
+        });
+        found.await;
+    }
+
+    /// Asks a member to pass this node's request on to its leader.
+    async fn join(&self, member: NodeId, address: &str, cluster: ClusterId) -> Result<(), String> {
+        if let Some(own) = self.cluster().filter(|&own| own != cluster) {
+            return Err(format!("it is in cluster {cluster}, and this node in {own}"));
+        }
+        let caller = Caller::Peer { address: self.local.address.clone(), cluster, to: member };
+        let mut link = Link::new(address.to_owned(), caller, JOIN_PATIENCE);
+        let members = match link.call(&Request::Join { address: self.local.address.clone() }).await {
+            Ok(Reply::Members(members)) => members.map_err(describe)?,
+            Ok(_) => return Err(LinkError::WrongReply.to_string()),
+            Err(error) => return Err(error.to_string()),
+        };
+        if !members.iter().any(|member| member.id == self.id()) {
+            return Err(format!("another node answers at {}: check --advertise", self.local.address));
+        }
+        self.accept_peer(cluster, self.id()).await?;
+        self.local.amend(|identity| identity.was_admitted = true).await;
+        Ok(())
+    }
+}
+
+fn describe(failure: Failure) -> String {
+    freshbound_client::Error::from(failure).to_string()
+}

@@ -1,0 +1,177 @@
+//! The other members as openraft sees them. Each of its clients has a link of its own, so heartbeats never queue
+//! behind entries or a snapshot.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_client::clock;
+use freshbound_protocol::id::NodeId;
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt, stream};
+use openraft::RaftNetworkFactory;
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{Backoff, RPCOption};
+use openraft::network::{NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote};
+use openraft::raft::{
+    AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+
+use super::{Link, LinkError, Reply, Request, snapshot};
+use crate::consensus::format::Types;
+use crate::consensus::local::Local;
+use crate::consensus::machine::SnapshotData;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// The receiver of a snapshot may first have to finish a checkpoint of its own.
+const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(15);
+
+/// No further append is sent while this many are unanswered, or this many bytes are unsent.
+const MOST_APPENDS_IN_FLIGHT: usize = 16;
+const MOST_BACKLOG: usize = 4 << 20;
+
+pub struct Network(pub Arc<Local>);
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: NodeId, address: &String) -> Peer {
+        Peer { link: self.0.link(target, address, PATIENCE), local: self.0.clone() }
+    }
+
+    async fn new_snapshot_client(&mut self, target: NodeId, address: &String) -> Peer {
+        Peer { link: self.0.link(target, address, SNAPSHOT_PATIENCE), local: self.0.clone() }
+    }
+}
+
+pub struct Peer {
+    link: Link,
+    local: Arc<Local>,
+}
+
+impl From<LinkError> for RPCError<Types> {
+    fn from(error: LinkError) -> Self {
+        RPCError::Unreachable(Unreachable::new(&error))
+    }
+}
+
+impl NetBackoff<Types> for Peer {
+    fn backoff(&self) -> Option<Backoff> {
+        None
+    }
+}
+
+type Appended = Result<StreamAppendResult<Types>, RPCError<Types>>;
+
+impl NetStreamAppend<Types> for Peer {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Result<BoxStream<'s, Appended>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        Box::pin(async move {
+            self.link.begin().await?;
+            let replies = stream::unfold(Some((&mut self.link, requests.fuse())), |state| async move {
+                let (link, mut requests) = state?;
+                let appended = loop {
+                    let has_room = link.awaited() < MOST_APPENDS_IN_FLIGHT && link.backlog() < MOST_BACKLOG;
+                    tokio::select! {
+                        biased;
+                        Some(request) = requests.next(), if has_room || link.awaited() == 0 => {
+                            link.send(&append(request));
+                        }
+                        reply = link.receive(), if link.awaited() > 0 => break appended(reply),
+                        else => return None,
+                    }
+                };
+                let goes_on = matches!(appended, Ok(Ok(_)));
+                Some((appended, goes_on.then_some((link, requests))))
+            });
+            Ok(replies.boxed())
+        })
+    }
+}
+
+fn append(request: AppendEntriesRequest<Types>) -> Request {
+    Request::Append {
+        vote: request.vote.into(),
+        previous: request.prev_log_id.map(Into::into),
+        committed: request.leader_commit.map(Into::into),
+        entries: request.entries.into_iter().map(Into::into).collect(),
+    }
+}
+
+fn appended(reply: Result<Reply, LinkError>) -> Appended {
+    match reply? {
+        Reply::Appended(matched) => Ok(Ok(matched.map(Into::into))),
+        Reply::Conflict(missing) => Ok(Err(StreamAppendError::Conflict(missing.into()))),
+        Reply::HigherVote(vote) => Ok(Err(StreamAppendError::HigherVote(vote.into()))),
+        _ => Err(LinkError::WrongReply.into()),
+    }
+}
+
+impl Peer {
+    async fn canvass(&mut self, ask: VoteRequest<Types>, is_trial: bool) -> Result<VoteResponse<Types>, LinkError> {
+        let (vote, last, is_transfer) = (ask.vote.into(), ask.last_log_id.map(Into::into), ask.leadership_transfer);
+        let reply = self.link.call(&Request::Vote { vote, last, is_trial, is_transfer }).await?;
+        let Reply::Voted { vote, is_granted, last, log_time } = reply else { return Err(LinkError::WrongReply) };
+        let (mut clock, now) = (self.local.clock.lock(), clock::now());
+        if let Some(log_time) = log_time.filter(|_| clock.estimate(now).is_none()) {
+            clock.follow(log_time, now);
+        }
+        Ok(VoteResponse::new(VoteOf::<Types>::from(vote), last.map(Into::into), is_granted))
+    }
+}
+
+impl NetVote<Types> for Peer {
+    async fn vote(&mut self, ask: VoteRequest<Types>, _: RPCOption) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        Ok(self.canvass(ask, false).await?)
+    }
+
+    async fn pre_vote(
+        &mut self,
+        ask: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        Ok(self.canvass(ask, true).await?)
+    }
+}
+
+impl NetTransferLeader<Types> for Peer {
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let (from, to) = ((*request.from_leader()).into(), *request.to_node_id());
+        let last = request.last_log_id().map(|&last| last.into());
+        self.link.call(&Request::TakeLeadership { from, to, last }).await?;
+        Ok(Ok(()))
+    }
+}
+
+impl NetSnapshot<Types> for Peer {
+    type SnapshotData = SnapshotData;
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancelled: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let SnapshotData::Stored(checkpoint) = snapshot.snapshot else { unreachable!("only checkpoints are offered") };
+        tokio::select! {
+            closed = cancelled => Err(closed.into()),
+            sent = snapshot::send(&mut self.link, &self.local, vote.into(), checkpoint) => {
+                Ok(SnapshotResponse::new(sent.map_err(|error| Unreachable::new(&error))?.into()))
+            }
+        }
+    }
+}

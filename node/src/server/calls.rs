@@ -1,0 +1,77 @@
+//! What each kind of call does. Every one ends at or before the node's position.
+
+use std::time::Duration;
+
+use freshbound_client::clock;
+use freshbound_protocol::id::Token;
+use freshbound_protocol::message::{Command, Failure, Read, Refusal, Reply, Request, Scan, Write};
+use freshbound_protocol::proof::Proof;
+use freshbound_protocol::time::Moment;
+use tokio::sync::oneshot;
+
+use super::node::Node;
+use crate::cache::{StoreTurn, StoreTurns};
+use crate::settings;
+use crate::store::Outcome;
+
+pub(super) type Finished = Result<Ready, Failure>;
+
+pub(super) enum Ready {
+    Reply {
+        reply: Reply,
+        _turn: Option<StoreTurn>,
+    },
+    /// The space exists. The connection subscribes to it as it replies, at one place in the feed.
+    Subscribe(String),
+}
+
+impl From<Reply> for Ready {
+    fn from(reply: Reply) -> Self {
+        Ready::Reply { reply, _turn: None }
+    }
+}
+
+/// Refuses a request before anything is done for it.
+pub(super) fn check(request: &Request) -> Result<(), Refusal> {
+    request.check()?;
+    let Request::Write(Write { command: Command::Configure { name, value }, .. }) = request else { return Ok(()) };
+    let checked = value.as_ref().map_or_else(|| settings::check_name(name), |value| settings::check(name, value));
+    checked.map_err(|error| Refusal::Invalid(error.to_string()))
+}
+
+/// Why a call has run out of time, as far as the node can tell.
+pub(super) fn cause_of_delay(node: &Node) -> String {
+    let address = node.consensus.address();
+    match node.holder.trouble() {
+        Some(trouble) => format!("{address} is not in touch with a quorum: {trouble}"),
+        None => format!("{address} did not finish in time"),
+    }
+}
+
+pub(super) async fn prove(node: &Node, max_age: Duration, arrived: Moment) -> Finished {
+    let age = node.holder.prove(arrived, max_age).await;
+    Ok(Reply::Proof(Proof { age, log_time: node.holder.cache.freshness().latest_log_time(clock::now()) }).into())
+}
+
+pub(super) async fn subscribe(node: &Node, space: String, arrived: Moment) -> Finished {
+    node.reader.find_space(&space, arrived).await?;
+    Ok(Ready::Subscribe(space))
+}
+
+pub(super) async fn read(node: &Node, read: Read, arrived: Moment, turns: StoreTurns) -> Finished {
+    let (answers, turn) = node.reader.read(read, arrived, &turns).await?;
+    Ok(Ready::Reply { reply: Reply::Answers(answers), _turn: turn })
+}
+
+pub(super) async fn scan(node: &Node, scan: Scan, arrived: Moment, turns: StoreTurns) -> Finished {
+    let (page, turn) = node.reader.scan(scan, arrived, &turns).await?;
+    Ok(Ready::Reply { reply: Reply::Page(page), _turn: Some(turn) })
+}
+
+/// A conflict waits for the position too, so that reading again shows what it conflicted with.
+pub(super) async fn commit(node: &Node, decision: oneshot::Receiver<(u64, Outcome)>) -> Finished {
+    let (index, outcome) = decision.await.map_err(|_| Failure::Unavailable("this node is stopping".to_owned()))?;
+    node.holder.reach(index).await;
+    let token = Token { cluster: node.consensus.cluster().unwrap_or_default(), index };
+    Ok(Reply::Committed { committed: outcome?, token }.into())
+}

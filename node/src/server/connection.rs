@@ -1,0 +1,274 @@
+//! One client's connection: calls in, replies and the feed out.
+//!
+//! Calls run at once and finish in any order. A finished call reflects no more than the node's position, and its reply
+//! is queued only behind the feed up to there. That order is what lets the client keep its own promise.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::time::Duration;
+
+use freshbound_client::clock;
+use freshbound_client::wire::{Wire, WireError};
+use freshbound_protocol::id::ClusterId;
+use freshbound_protocol::limits::CALLS_IN_FLIGHT;
+use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Refusal, Reply, Request, Write};
+use freshbound_protocol::{codec, frame};
+use futures_util::future::{LocalBoxFuture, OptionFuture};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use serde::Serialize;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+use super::admin;
+use super::calls::{self, Finished, Ready};
+use super::node::Node;
+use crate::cache::StoreTurns;
+use crate::consensus::{Outlook, Room};
+use crate::feed::Subscriber;
+
+/// Nothing more is queued while this many bytes are unsent. A subscriber that stays there falls off the history.
+const MOST_BACKLOG: usize = 256 << 10;
+
+/// No further call is taken while those in flight hold about this much memory.
+const MOST_CALL_BYTES: usize = 32 << 20;
+
+/// A client asks for proofs several times a second, so one that is silent for this long is gone or stopped.
+const LONGEST_SILENCE: Duration = Duration::from_secs(120);
+
+const LAST_WORDS_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// What a call counts for while it is in flight.
+#[derive(Clone, Copy)]
+struct Slip {
+    id: u64,
+    deadline: Instant,
+    bytes: usize,
+}
+
+/// What a call that holds up those behind it was waiting for.
+enum Opened {
+    Follow(Slip, Option<Subscriber>),
+    Write(Slip, Write, Room),
+}
+
+pub(super) struct Connection<'a> {
+    node: &'a Node,
+    wire: Wire,
+    /// As the client was told.
+    cluster: Option<ClusterId>,
+    subscriber: Option<Subscriber>,
+    /// While there is one, no further call is taken.
+    gate: Option<LocalBoxFuture<'a, Opened>>,
+    running: FuturesUnordered<LocalBoxFuture<'a, (Slip, Finished)>>,
+    finished: VecDeque<(Slip, Finished)>,
+    call_bytes: usize,
+    turns: StoreTurns,
+    /// The members' addresses, as the client was last told.
+    addresses: Vec<String>,
+    is_draining: bool,
+}
+
+impl<'a> Connection<'a> {
+    pub fn new(node: &'a Node, mut wire: Wire, cluster: Option<ClusterId>) -> Self {
+        wire.allow(frame::REQUEST);
+        Self {
+            node,
+            wire,
+            cluster,
+            subscriber: None,
+            gate: None,
+            running: FuturesUnordered::new(),
+            finished: VecDeque::new(),
+            call_bytes: 0,
+            turns: StoreTurns::new(),
+            addresses: Vec::new(),
+            is_draining: false,
+        }
+    }
+
+    pub async fn serve(mut self) {
+        let Err(cause) = self.run().await;
+        tracing::debug!(%cause, "closing a client's connection");
+        if !matches!(cause, WireError::Io(_) | WireError::Closed) {
+            drop((self.gate, self.running, self.finished));
+            say_last_words(self.wire, &FromNode::Closing(cause.to_string())).await;
+        }
+    }
+
+    async fn run(&mut self) -> Result<Infallible, WireError> {
+        let (node, told) = (self.node, self.cluster);
+        let (mut index, mut outlook) = (node.holder.watch_index(), node.consensus.watch_outlook());
+        let mut cluster = node.consensus.watch_cluster();
+        let mut joined = pin!(cluster.wait_for(|now| *now != told).map(drop));
+        let mut stopping = pin!(node.stopping.cancelled());
+        let (mut last_heard, mut silence) = (Instant::now(), pin!(sleep_until(Instant::now() + LONGEST_SILENCE)));
+        outlook.mark_changed();
+        loop {
+            self.work()?;
+            if self.is_draining && self.running.is_empty() && self.finished.is_empty() {
+                return Err(closing("this node is stopping"));
+            }
+            let (may_read, may_feed) = (self.has_room(), self.subscriber.is_some() && self.may_send());
+            tokio::select! {
+                exchanged = self.wire.exchange(may_read) => last_heard = exchanged.map(|()| Instant::now())?,
+                Some(finished) = self.running.next() => self.finished.push_back(finished),
+                Some(opened) = OptionFuture::from(self.gate.as_mut()) => self.pass_gate(opened)?,
+                _ = index.changed(), if may_feed => {}
+                _ = outlook.changed(), if may_feed => self.send_addresses(&outlook.borrow_and_update()),
+                () = &mut joined => return Err(closing("this node has just joined its cluster")),
+                () = &mut stopping, if !self.is_draining => self.is_draining = true,
+                () = &mut silence => {
+                    if last_heard.elapsed() >= LONGEST_SILENCE {
+                        return Err(closing("the connection was silent for too long"));
+                    }
+                    silence.as_mut().reset(last_heard + LONGEST_SILENCE);
+                }
+            }
+        }
+    }
+
+    /// Does all that needs no waiting.
+    fn work(&mut self) -> Result<(), WireError> {
+        loop {
+            while self.has_room()
+                && let Some(call) = self.wire.take_with(|message| Ok(codec::decode_request(message)?))?
+            {
+                self.start(call)?;
+            }
+            let was_full = !self.has_room();
+            while let Some(Some(finished)) = self.running.next().now_or_never() {
+                self.finished.push_back(finished);
+            }
+            self.send();
+            if !(was_full && self.has_room()) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        let is_within_limits =
+            self.running.len() + self.finished.len() < CALLS_IN_FLIGHT && self.call_bytes < MOST_CALL_BYTES;
+        is_within_limits && self.gate.is_none() && !self.is_draining
+    }
+
+    fn may_send(&self) -> bool {
+        self.wire.backlog() < MOST_BACKLOG
+    }
+
+    fn start(&mut self, Call { id, timeout_ms, request }: Call) -> Result<(), WireError> {
+        let (node, arrived) = (self.node, clock::now());
+        let bytes = match &request {
+            Request::Read(read) => read.weight() + read.keys.len() * size_of::<Answer>(),
+            Request::Write(write) => write.command.memory(),
+            _ => 0,
+        };
+        let slip = Slip { id, deadline: Instant::now() + Duration::from_millis(timeout_ms.into()), bytes };
+        self.call_bytes += bytes;
+        if let Err(refusal) = calls::check(&request) {
+            self.finished.push_back((slip, Err(refusal.into())));
+            return Ok(());
+        }
+        let (turns, not_fresh) = (self.turns.clone(), Failure::NotFresh);
+        match request {
+            Request::Follow { resume, spaces } => {
+                let resumed = timeout_at(slip.deadline, Subscriber::resume(&node.holder, resume, spaces, arrived));
+                return self.hold_up(resumed.map(move |resumed| Opened::Follow(slip, resumed.ok())));
+            }
+            // Waiting for room here keeps the client's writes in order.
+            Request::Write(write) => {
+                return self.hold_up(node.proposer.room_for(&write).map(move |room| Opened::Write(slip, write, room)));
+            }
+            Request::Subscribe { space } => self.spawn(slip, not_fresh, calls::subscribe(node, space, arrived)),
+            Request::Prove { max_age } => self.spawn(slip, not_fresh, calls::prove(node, max_age, arrived)),
+            Request::Read(read) => self.spawn(slip, not_fresh, calls::read(node, read, arrived, turns)),
+            Request::Scan(scan) => self.spawn(slip, not_fresh, calls::scan(node, scan, arrived, turns)),
+            Request::Admin(request) => self.spawn(slip, Failure::Unavailable, admin::answer(node, request, arrived)),
+        }
+        Ok(())
+    }
+
+    fn hold_up(&mut self, gate: impl Future<Output = Opened> + 'a) -> Result<(), WireError> {
+        self.gate.insert(Box::pin(gate)).now_or_never().map_or(Ok(()), |opened| self.pass_gate(opened))
+    }
+
+    fn pass_gate(&mut self, opened: Opened) -> Result<(), WireError> {
+        self.gate = None;
+        match opened {
+            Opened::Follow(_, None) => return Err(closing("this node is behind what the client has seen")),
+            Opened::Follow(slip, subscriber) => {
+                self.subscriber = subscriber;
+                self.finished.push_back((slip, Ok(Reply::Done.into())));
+            }
+            Opened::Write(slip, write, room) => {
+                let decision = self.node.proposer.propose(write, room);
+                self.spawn(slip, Failure::Unavailable, calls::commit(self.node, decision));
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs a call until its deadline, and then fails it with `lapse`.
+    fn spawn(&mut self, slip: Slip, lapse: fn(String) -> Failure, call: impl Future<Output = Finished> + 'a) {
+        let node = self.node;
+        self.running.push(Box::pin(async move {
+            let finished = timeout_at(slip.deadline, call).await;
+            (slip, finished.unwrap_or_else(|_| Err(lapse(calls::cause_of_delay(node)))))
+        }));
+    }
+
+    fn send(&mut self) {
+        if !self.may_send() {
+            return;
+        }
+        if let Some(subscriber) = &mut self.subscriber {
+            subscriber.send_changes(&self.node.holder, |message| self.wire.queue(&message));
+            if !self.finished.is_empty() {
+                subscriber.send_position(|message| self.wire.queue(&message));
+            }
+        }
+        // At least one goes, so that a busy feed cannot starve the replies.
+        while let Some((slip, finished)) = self.finished.pop_front() {
+            let result = match finished {
+                Ok(Ready::Reply { reply, .. }) => Ok(reply),
+                Ok(Ready::Subscribe(space)) => self.subscribe(&space).map_err(Failure::from),
+                Err(failure) => Err(failure),
+            };
+            self.call_bytes -= slip.bytes;
+            self.wire.queue(&FromNode::Reply { id: slip.id, result });
+            if !self.may_send() {
+                break;
+            }
+        }
+    }
+
+    /// The view is taken after the feed was read, so each later change to the space reaches the subscriber.
+    fn subscribe(&mut self, name: &str) -> Result<Reply, Refusal> {
+        let unfollowed = || Refusal::Invalid("a connection must follow the feed before it subscribes".to_owned());
+        let view = self.node.store.view();
+        let space = view.catalog.space(name)?;
+        self.subscriber.as_mut().ok_or_else(unfollowed)?.add(space.id);
+        Ok(Reply::Subscribed { space: space.id, max_staleness: view.bound(space) })
+    }
+
+    fn send_addresses(&mut self, outlook: &Outlook) {
+        let mut addresses: Vec<String> = outlook.members.iter().map(|(_, address)| address.clone()).collect();
+        addresses.sort();
+        addresses.dedup();
+        if !addresses.is_empty() && addresses != self.addresses {
+            self.addresses.clone_from(&addresses);
+            self.wire.queue(&FromNode::Addresses(addresses));
+        }
+    }
+}
+
+fn closing(cause: &str) -> WireError {
+    WireError::Refused(cause.to_owned())
+}
+
+/// Sends a last message, and lingers: closing with input unread would reset the connection, and could lose it.
+pub(super) async fn say_last_words(mut wire: Wire, message: &impl Serialize) {
+    wire.queue(message);
+    timeout(LAST_WORDS_TIMEOUT, wire.close()).await.ok();
+}

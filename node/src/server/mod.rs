@@ -1,0 +1,150 @@
+//! A node: one process, with one port for clients and members alike.
+//!
+//! Raft, the actors and the members' connections share the main thread. Clients' connections are spread over one
+//! arbiter for each core. There is no orderly close of the files: every start is a recovery, so that path is the
+//! well-trodden one.
+
+mod admin;
+mod calls;
+mod connection;
+mod listener;
+mod node;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_protocol::limits::ADDRESS_BYTES;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
+
+use self::node::Node;
+use crate::consensus::Files;
+pub use crate::consensus::{Recovery, RecoveryError, Seeds};
+use crate::disk::Directory;
+pub use crate::disk::DiskError;
+use crate::halt::halt_on_panic;
+use crate::settings::Startup;
+
+/// How long a node that is stopping lets its calls finish.
+const LONGEST_DRAIN: Duration = Duration::from_secs(2);
+
+/// How to run a node.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub data_dir: PathBuf,
+    pub listen: String,
+    /// Where the others reach it, if not at `listen`.
+    pub advertise: Option<String>,
+    pub seeds: Seeds,
+    pub startup: Startup,
+}
+
+/// Why a node did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServeError {
+    #[error("{0}")]
+    BadAddress(String),
+    #[error("cannot listen on {0}: the port is in use. Stop the process that has it, or choose another")]
+    PortInUse(String),
+    #[error("cannot listen on {address}: {cause}")]
+    Listen { address: String, cause: io::Error },
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+impl ServeError {
+    /// Whether the options are at fault, rather than the machine.
+    pub fn is_bad_input(&self) -> bool {
+        match self {
+            ServeError::Disk(error) => error.is_bad_input(),
+            other => !matches!(other, ServeError::System(_)),
+        }
+    }
+}
+
+/// Runs a node until SIGTERM or SIGINT. It blocks, and must not be called inside a Tokio runtime.
+///
+/// It takes over the process: a failed disk or a panic on any thread ends it with a message, and the caller should
+/// end it when this returns.
+pub fn serve(Options { data_dir, listen, advertise, seeds, startup }: Options) -> Result<(), ServeError> {
+    // The port comes first, so that a node that cannot start has touched nothing.
+    let listener = TcpListener::bind(&listen).map_err(|cause| match cause.kind() {
+        io::ErrorKind::AddrInUse => ServeError::PortInUse(listen.clone()),
+        _ => ServeError::Listen { address: listen.clone(), cause },
+    })?;
+    let address = advertised(advertise, &listen, listener.local_addr()?, &seeds).map_err(ServeError::BadAddress)?;
+    halt_on_panic();
+    let directory = Directory::claim(&data_dir)?;
+    let files = Files::open(&directory, startup)?;
+    raise_limit_on_files();
+
+    let system = actix::System::new();
+    let served = system.block_on(async {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let node = Arc::new(Node::start(files, address, seeds).await);
+        listener::start(listener, node.clone())?;
+        tracing::info!(node = %node.consensus.id(), "listening on {listen}, as {}", node.consensus.address());
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        stop(&node).await;
+        Ok(())
+    });
+    // The log's thread is still running, and the directory must stay locked for as long as it can write.
+    std::mem::forget((system, directory));
+    served
+}
+
+async fn stop(node: &Node) {
+    tracing::info!("stopping");
+    node.clients.close();
+    node.consensus.step_aside().await;
+    node.stopping.cancel();
+    timeout(LONGEST_DRAIN, node.clients.wait()).await.ok();
+}
+
+/// The address that the others know this node by.
+fn advertised(advertise: Option<String>, listen: &str, bound: SocketAddr, seeds: &Seeds) -> Result<String, String> {
+    let address = match advertise {
+        Some(advertise) => advertise,
+        None if bound.ip().is_unspecified() => {
+            return Err(format!("others cannot reach this node at {listen}: add --advertise HOST:PORT"));
+        }
+        None if listen.ends_with(":0") => bound.to_string(),
+        None => listen.to_owned(),
+    };
+    let others = match seeds {
+        Seeds::Alone => &[][..],
+        Seeds::Peers(peers) if !peers.contains(&address) => {
+            return Err(format!("--peers must list this node too, as {address}"));
+        }
+        Seeds::Peers(others) | Seeds::Join(others) => others,
+    };
+    for (rank, other) in others.iter().enumerate() {
+        if others[..rank].contains(other) {
+            return Err(format!("{other} is listed twice"));
+        }
+    }
+    let is_address = |text: &&String| {
+        let parts = text.rsplit_once(':').filter(|_| text.len() as u64 <= ADDRESS_BYTES.most);
+        parts.is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok_and(|port| port != 0))
+    };
+    if let Some(wrong) = others.iter().chain([&address]).find(|text| !is_address(text)) {
+        return Err(format!("{wrong:?} is not an address: write it as HOST:PORT"));
+    }
+    Ok(address)
+}
+
+/// The usual soft limit of 1,024 is far below `server.max_connections`.
+fn raise_limit_on_files() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}

@@ -1,0 +1,137 @@
+//! Changes to one space under one version, which can still be taken back.
+
+use bytes::Bytes;
+use freshbound_protocol::feed::{Invalidation, Target};
+use freshbound_protocol::id::{Version, WriterId};
+use freshbound_protocol::message::{Failure, Refusal};
+
+use super::catalog::{Catalog, Space};
+use super::layout::{GARBAGE, Head, Prefix};
+use super::rows::Rows;
+use crate::disk::Fault;
+
+/// What a row takes in a layer, beside its key and value.
+const ROW_OVERHEAD: u64 = 160;
+
+/// Why a write was not applied.
+pub(super) enum Stop {
+    /// Every replica decides the same.
+    Failed(Failure),
+    Disk(Fault),
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Stop::Disk(fault)
+    }
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Stop::Failed(refusal.into())
+    }
+}
+
+/// The replicated data, and what has changed in it.
+pub(super) struct Data {
+    pub rows: Rows,
+    pub catalog: Catalog,
+    /// Written since the last checkpoint began.
+    pub dirty_bytes: u64,
+    /// Of the entry that is being applied.
+    pub invalidations: Vec<Invalidation>,
+}
+
+/// Dropping a draft that was not committed undoes it.
+pub(super) struct Draft<'a> {
+    pub data: &'a mut Data,
+    pub space: Space,
+    pub version: Version,
+    writer: Option<WriterId>,
+    targets: Vec<Target>,
+    /// Each row that was set, with what the active layer had for it.
+    undo: Vec<(Bytes, Option<Option<Bytes>>)>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(data: &'a mut Data, space: Space, writer: Option<WriterId>) -> Self {
+        Self { version: data.catalog.next_version(), data, space, writer, targets: Vec::new(), undo: Vec::new() }
+    }
+
+    /// Keeps the changes, with the space under `name`.
+    pub fn commit(mut self, name: &str) -> Version {
+        self.undo.clear();
+        let (space, version, writer) = (self.space.id, self.version, self.writer);
+        self.data.invalidations.extend(self.targets.drain(..).map(|target| Invalidation {
+            space,
+            target,
+            version,
+            writer,
+        }));
+        self.data.catalog.last_version = version;
+        self.data.catalog.put_space(name, self.space.clone());
+        version
+    }
+
+    pub fn invalidate(&mut self, target: Target) {
+        self.targets.push(target);
+    }
+
+    /// What is stored under `key`, even if it has expired.
+    pub fn head(&self, key: &[u8]) -> Result<Option<Head>, Fault> {
+        self.data.rows.head(self.space.shelf, key)
+    }
+
+    pub fn set_row(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.data.dirty_bytes += ROW_OVERHEAD + (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
+        let previous = self.data.rows.active.insert(key.clone(), value);
+        self.undo.push((key, previous));
+    }
+
+    /// Marks as garbage the rows under a prefix that will never be used again.
+    pub fn discard(&mut self, prefix: Prefix) {
+        self.set_row([GARBAGE, prefix.as_ref()].concat().into(), Some(Bytes::new()));
+    }
+
+    /// Puts `new` in the place of `old`, and keeps the space's counts and indexes true.
+    pub fn replace(&mut self, key: &[u8], old: Option<&Head>, new: Option<&Head>) {
+        if let Some(old) = old {
+            self.space.keys -= 1;
+            self.space.bytes -= key.len() as u64 + old.bytes();
+            self.set_index_rows(key, old, None);
+            let kept = new.and_then(Head::record).map(|fields| fields.number);
+            if let Some(fields) = old.record().filter(|fields| Some(fields.number) != kept) {
+                self.discard(self.space.shelf.fields(fields));
+            }
+        }
+        if let Some(new) = new {
+            self.space.keys += 1;
+            self.space.bytes += key.len() as u64 + new.bytes();
+            let to_expire = new.deadline.map(|deadline| (deadline, Bytes::new()));
+            self.space.next_to_expire = self.space.next_to_expire.take().into_iter().chain(to_expire).min();
+            self.set_index_rows(key, new, Some(Bytes::new()));
+        }
+        self.set_row(self.space.shelf.heads().key(key), new.map(Head::encode));
+    }
+
+    fn set_index_rows(&mut self, key: &[u8], head: &Head, value: Option<Bytes>) {
+        let shelf = self.space.shelf;
+        if let Some(deadline) = head.deadline {
+            self.set_row(shelf.deadlines().number(deadline.0).key(key), value.clone());
+        }
+        if let Some(queue) = self.space.queue.as_ref().filter(|queue| head.version > queue.since) {
+            self.set_row(shelf.queue(queue.number).number(head.version.0).key(key), value);
+        }
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        for (key, previous) in self.undo.drain(..).rev() {
+            match previous {
+                Some(previous) => self.data.rows.active.insert(key, previous),
+                None => self.data.rows.active.remove(&key),
+            };
+        }
+    }
+}

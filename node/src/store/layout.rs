@@ -1,0 +1,144 @@
+//! Where each thing is kept in the store's one map of bytes. Numbers in keys are big-endian, so they sort.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | shelf 0, `b` | the log's bookmark |
+//! | shelf 0, `c` | the catalog |
+//! | shelf 0, `g`, prefix | none: rows under the prefix are garbage |
+//! | shelf 0, `w` | the table of writers |
+//! | shelf, `d`, deadline, key | none |
+//! | shelf, `f`, record, field name | the field's value |
+//! | shelf, `k`, key | its [`Head`] |
+//! | shelf, `q`, queue, version, key | none: the order of eviction |
+//!
+//! Shelves, records and queues have numbers that are never used again. To drop any number of rows it is enough to
+//! stop referring to the number and mark its prefix as garbage, which checkpoints remove a little at a time.
+
+use bytes::Bytes;
+use freshbound_protocol::codec;
+use freshbound_protocol::id::Version;
+use freshbound_protocol::time::LogTime;
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Fault;
+
+pub(super) const BOOKMARK: &[u8] = b"\0\0\0\0\0\0\0\0b";
+pub(super) const CATALOG: &[u8] = b"\0\0\0\0\0\0\0\0c";
+pub(super) const GARBAGE: &[u8] = b"\0\0\0\0\0\0\0\0g";
+pub(super) const WRITERS: &[u8] = b"\0\0\0\0\0\0\0\0w";
+
+/// Holds the rows of one space, until it is cleared.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Shelf(pub u64);
+
+/// The start of some rows' keys.
+#[derive(Clone, Copy)]
+pub(super) struct Prefix {
+    bytes: [u8; 25],
+    length: usize,
+}
+
+impl Shelf {
+    pub fn all(self) -> Prefix {
+        Prefix { bytes: [0; 25], length: 0 }.number(self.0)
+    }
+
+    pub fn deadlines(self) -> Prefix {
+        self.all().then(b"d")
+    }
+
+    pub fn fields(self, record: Fields) -> Prefix {
+        self.all().then(b"f").number(record.number)
+    }
+
+    pub fn heads(self) -> Prefix {
+        self.all().then(b"k")
+    }
+
+    pub fn queue(self, number: u64) -> Prefix {
+        self.all().then(b"q").number(number)
+    }
+}
+
+impl Prefix {
+    pub fn number(self, number: u64) -> Prefix {
+        self.then(&number.to_be_bytes())
+    }
+
+    pub fn key(&self, name: &[u8]) -> Bytes {
+        [self.as_ref(), name].concat().into()
+    }
+
+    fn then(mut self, bytes: &[u8]) -> Prefix {
+        self.bytes[self.length..][..bytes.len()].copy_from_slice(bytes);
+        self.length += bytes.len();
+        self
+    }
+}
+
+impl AsRef<[u8]> for Prefix {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes[..self.length]
+    }
+}
+
+/// Splits the name of a row under the deadlines or a queue into its number and its key.
+pub(super) fn split_numbered(name: &Bytes) -> Result<(u64, Bytes), Fault> {
+    let number = name.first_chunk().ok_or_else(|| Fault::damaged("the key of an index row is too short"))?;
+    Ok((u64::from_be_bytes(*number), name.slice(number.len()..)))
+}
+
+/// What is stored under a key.
+#[derive(Clone, Debug)]
+pub(super) struct Head {
+    pub version: Version,
+    pub deadline: Option<LogTime>,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Body {
+    Value(Bytes),
+    Record(Fields),
+}
+
+/// Where a record's fields are, and how much they hold.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Fields {
+    pub number: u64,
+    pub count: u64,
+    /// Of names and values.
+    pub bytes: u64,
+}
+
+impl Head {
+    pub fn is_live(&self, time: LogTime) -> bool {
+        self.deadline.is_none_or(|deadline| time < deadline)
+    }
+
+    pub fn record(&self) -> Option<Fields> {
+        match self.body {
+            Body::Record(fields) => Some(fields),
+            Body::Value(_) => None,
+        }
+    }
+
+    /// What it counts for against a quota, without its key.
+    pub fn bytes(&self) -> u64 {
+        match &self.body {
+            Body::Value(value) => value.len() as u64,
+            Body::Record(fields) => fields.bytes,
+        }
+    }
+
+    /// A plain value follows the rest as it is, so decoding copies nothing.
+    pub fn encode(&self) -> Bytes {
+        let value = if let Body::Value(value) = &self.body { &value[..] } else { &[] };
+        [&codec::encode(&(self.version, self.deadline, self.record())), value].concat().into()
+    }
+
+    pub fn decode(row: &Bytes) -> Result<Self, Fault> {
+        let ((version, deadline, record), value) = codec::decode_prefix::<(_, _, Option<Fields>)>(row)?;
+        Ok(Self { version, deadline, body: record.map_or_else(|| Body::Value(row.slice_ref(value)), Body::Record) })
+    }
+}

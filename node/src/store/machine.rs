@@ -1,0 +1,160 @@
+//! The state machine: it applies one log entry after another, and says what each changed.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use freshbound_protocol::codec;
+use freshbound_protocol::feed::Changes;
+use freshbound_protocol::id::{ClusterId, Version};
+use freshbound_protocol::message::{Committed, Failure, Write};
+use freshbound_protocol::time::LogTime;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::catalog::Catalog;
+use super::checkpoint::Checkpoint;
+use super::draft::{Data, Stop};
+use super::layout::{BOOKMARK, CATALOG, WRITERS};
+use super::rows::{Layer, Rows};
+use super::view::View;
+use super::writers::Writers;
+use crate::disk::Fault;
+use crate::settings::{Settings, Startup};
+
+/// More versions than a lost part of the log can have used.
+const VERSIONS_SKIPPED_IN_RECOVERY: u64 = 1 << 40;
+
+/// What an entry adds to the write buffer even if it changes nothing, so that the log is purged behind those too.
+const ENTRY_OVERHEAD: u64 = 64;
+
+/// What a log entry asks of the store.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Record {
+    /// With no writes this is a tick, which only moves log time on.
+    Writes { time: LogTime, mark: u64, writes: Arc<Vec<Write>> },
+    /// The log goes on in a new cluster, and may have lost some of its predecessor's writes.
+    Recovered { time: LogTime, mark: u64, predecessor: ClusterId },
+}
+
+pub type Outcome = Result<Committed, Failure>;
+
+/// What applying one entry did.
+pub struct Applied {
+    pub changes: Changes,
+    /// One for each write.
+    pub outcomes: Vec<Outcome>,
+}
+
+pub(super) struct Machine {
+    data: Data,
+    writers: Writers,
+    settings: Arc<Settings>,
+    pub bookmark: Bytes,
+}
+
+impl Machine {
+    /// The rows of a store that has applied nothing.
+    pub fn first_rows() -> [(Bytes, Bytes); 3] {
+        own_rows(&Bytes::new(), &Catalog::new(), &Writers::default())
+    }
+
+    pub fn load(checkpoint: Arc<Checkpoint>, startup: &Startup) -> Result<Self, Fault> {
+        let (catalog, writers): (Catalog, _) = (own_row(&checkpoint, CATALOG)?, own_row(&checkpoint, WRITERS)?);
+        let (settings, bookmark) = (Arc::new(startup.resolve(&catalog.settings)), checkpoint.bookmark.clone());
+        let rows = Rows { active: Layer::new(), frozen: Layer::new(), checkpoint };
+        let data = Data { rows, catalog, dirty_bytes: 0, invalidations: Vec::new() };
+        Ok(Self { data, writers, settings, bookmark })
+    }
+
+    pub fn view(&self) -> View {
+        View { rows: self.data.rows.clone(), catalog: self.data.catalog.clone(), settings: self.settings.clone() }
+    }
+
+    pub fn checkpoint(&self) -> &Arc<Checkpoint> {
+        &self.data.rows.checkpoint
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.data.dirty_bytes > 0
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.data.dirty_bytes >= self.settings.write_buffer
+    }
+
+    /// Sets aside the layer for the next checkpoint. It stays readable until [`Machine::thaw`].
+    pub fn freeze(&mut self) -> Layer {
+        let rows = &mut self.data.rows;
+        rows.frozen = std::mem::take(&mut rows.active);
+        for (key, value) in own_rows(&self.bookmark, &self.data.catalog, &self.writers) {
+            rows.frozen.insert(key, Some(value));
+        }
+        self.data.dirty_bytes = 0;
+        rows.frozen.clone()
+    }
+
+    pub fn thaw(&mut self, checkpoint: Arc<Checkpoint>) {
+        (self.data.rows.frozen, self.data.rows.checkpoint) = (Layer::new(), checkpoint);
+    }
+
+    /// An entry that is Raft's own has no record.
+    pub fn apply(&mut self, index: u64, record: Option<Record>, startup: &Startup) -> Result<Applied, Fault> {
+        let cluster_settings = self.data.catalog.settings.clone();
+        self.data.catalog.position.index = index;
+        self.data.dirty_bytes += ENTRY_OVERHEAD;
+        let mut outcomes = Vec::new();
+        match record {
+            Some(Record::Writes { time, mark, writes }) => {
+                self.advance(time, mark)?;
+                for write in Arc::unwrap_or_clone(writes) {
+                    outcomes.push(self.write(write, index)?);
+                }
+            }
+            Some(Record::Recovered { time, mark, predecessor }) => {
+                // The time keeps two recoveries from one copy apart.
+                let catalog = &mut self.data.catalog;
+                catalog.last_version = Version(time.0.max(catalog.last_version.0 + VERSIONS_SKIPPED_IN_RECOVERY));
+                Arc::make_mut(&mut catalog.predecessors).push(predecessor);
+                self.advance(time, mark)?;
+            }
+            None => {}
+        }
+        let Data { catalog, invalidations, .. } = &mut self.data;
+        if !Arc::ptr_eq(&cluster_settings, &catalog.settings) {
+            self.settings = Arc::new(startup.resolve(&catalog.settings));
+        }
+        let invalidations = std::mem::take(invalidations);
+        let mut changes = Changes { position: catalog.position, time: catalog.time, invalidations };
+        changes.widen_if_heavy();
+        Ok(Applied { changes, outcomes })
+    }
+
+    fn advance(&mut self, time: LogTime, mark: u64) -> Result<(), Fault> {
+        self.data.catalog.time = self.data.catalog.time.max(time);
+        self.data.catalog.position.mark = mark;
+        self.data.remove_due()
+    }
+
+    fn write(&mut self, write: Write, index: u64) -> Result<Outcome, Fault> {
+        let (writer, dirty_before, weight) = (write.writer, self.data.dirty_bytes, write.command.weight() as u64);
+        let outcome = self.writers.decide(write, index, |command| match self.data.carry_out(command, writer) {
+            Ok(committed) => Ok(Ok(committed)),
+            Err(Stop::Failed(failure)) => Ok(Err(failure)),
+            Err(Stop::Disk(fault)) => Err(fault),
+        });
+        self.data.dirty_bytes = self.data.dirty_bytes.max(dirty_before + weight + ENTRY_OVERHEAD);
+        outcome
+    }
+}
+
+fn own_rows(bookmark: &Bytes, catalog: &Catalog, writers: &Writers) -> [(Bytes, Bytes); 3] {
+    [
+        (BOOKMARK.into(), bookmark.clone()),
+        (CATALOG.into(), codec::encode(catalog).into()),
+        (WRITERS.into(), codec::encode(writers).into()),
+    ]
+}
+
+fn own_row<T: DeserializeOwned>(checkpoint: &Checkpoint, key: &[u8]) -> Result<T, Fault> {
+    Ok(codec::decode(&checkpoint.get(key)?.ok_or_else(|| Fault::damaged("it has lost its catalog"))?)?)
+}

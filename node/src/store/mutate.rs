@@ -1,0 +1,137 @@
+//! What each mutation does to its key.
+
+use bytes::Bytes;
+use freshbound_protocol::data::Field;
+use freshbound_protocol::feed::{Cause, Target};
+use freshbound_protocol::message::{Action, Condition, Effect, Failure, Mutation, Refusal};
+use freshbound_protocol::range::{ByteRange, successor};
+
+use super::draft::{Draft, Stop};
+use super::layout::{Body, Fields, Head};
+use crate::disk::Fault;
+
+/// A write to more fields than this invalidates one range that spans them.
+const MOST_RANGES: usize = 16;
+
+/// What an action makes of a key.
+struct Edit {
+    /// `None` deletes the key.
+    body: Option<Body>,
+    effect: Effect,
+    /// The fields that changed, if the rest of the record is as it was.
+    fields: Option<Vec<ByteRange>>,
+}
+
+impl Edit {
+    fn whole(body: Option<Body>) -> Self {
+        Self { body, effect: Effect::Changed, fields: None }
+    }
+
+    fn of_fields<'a>(record: Fields, names: impl ExactSizeIterator<Item = &'a Bytes> + Clone) -> Self {
+        let ranges = match names.clone().min().zip(names.clone().max()) {
+            Some((first, last)) if names.len() > MOST_RANGES => vec![ByteRange::between(first, successor(last))],
+            _ => names.map(ByteRange::only).collect(),
+        };
+        Self { fields: Some(ranges), ..Self::whole((record.count > 0).then_some(Body::Record(record))) }
+    }
+}
+
+impl Draft<'_> {
+    pub fn mutate(&mut self, Mutation { key, condition, ttl, action }: Mutation) -> Result<Effect, Stop> {
+        let time = self.data.catalog.time;
+        let stored = self.head(&key)?;
+        let live = stored.as_ref().filter(|head| head.is_live(time));
+
+        let current = live.map(|head| head.version);
+        let holds = match condition {
+            Condition::Always => true,
+            Condition::Absent => current.is_none(),
+            Condition::Version(version) => current == Some(version),
+        };
+        if !holds {
+            return Err(Stop::Failed(Failure::Conflict { key, current }));
+        }
+
+        let keeps_deadline = !matches!(action, Action::Put(_) | Action::PutRecord(_) | Action::Expire);
+        let deadline = ttl.map(|ttl| time + ttl).or(live.filter(|_| keeps_deadline).and_then(|head| head.deadline));
+        let Some(edit) = self.edit(live, action)? else { return Ok(Effect::Unchanged) };
+        let new = edit.body.map(|body| Head { version: self.version, deadline, body });
+        self.replace(&key, stored.as_ref(), new.as_ref());
+        self.invalidate(match (new, edit.fields) {
+            (None, _) => Target::Key { key, cause: Cause::Deleted },
+            (_, Some(ranges)) if live.is_some_and(|head| head.deadline == deadline) => Target::Fields { key, ranges },
+            _ => Target::Key { key, cause: Cause::Written },
+        });
+        Ok(edit.effect)
+    }
+
+    /// Writes the fields that the action changes, and leaves the head to the caller. `None` is nothing to do.
+    fn edit(&mut self, live: Option<&Head>, action: Action) -> Result<Option<Edit>, Stop> {
+        Ok(match action {
+            Action::Put(value) => Some(Edit::whole(Some(Body::Value(value)))),
+            Action::PutRecord(fields) => Some(Edit { fields: None, ..self.set_fields(None, &fields)? }),
+            Action::SetFields(fields) => Some(self.set_fields(live, &fields)?),
+            Action::DeleteFields(names) => {
+                let mut record = self.record(live)?;
+                let before = record.count;
+                names.iter().try_for_each(|name| self.set_field(&mut record, name, None))?;
+                (record.count < before).then(|| Edit::of_fields(record, names.iter()))
+            }
+            Action::Delete => live.map(|_| Edit::whole(None)),
+            Action::Expire => live.map(|head| Edit::whole(Some(head.body.clone()))),
+            Action::Increment { field: None, by } => {
+                let sum = match live.map(|head| &head.body) {
+                    Some(Body::Record(_)) => return Err(Refusal::NotAValue.into()),
+                    Some(Body::Value(value)) => add(Some(value), by)?,
+                    None => by,
+                };
+                Some(Edit { effect: Effect::Counter(sum), ..Edit::whole(Some(Body::Value(sum.to_string().into()))) })
+            }
+            Action::Increment { field: Some(name), by } => {
+                let record = self.record(live)?;
+                let sum = add(self.data.rows.get(&self.space.shelf.fields(record).key(&name))?.as_deref(), by)?;
+                let edit = self.set_fields(live, &[Field { name, value: sum.to_string().into() }])?;
+                Some(Edit { effect: Effect::Counter(sum), ..edit })
+            }
+        })
+    }
+
+    /// The record that a key holds, or a new one if it is absent.
+    fn record(&mut self, live: Option<&Head>) -> Result<Fields, Refusal> {
+        match live {
+            Some(head) => head.record().ok_or(Refusal::NotARecord),
+            None => Ok(Fields { number: self.data.catalog.new_number(), count: 0, bytes: 0 }),
+        }
+    }
+
+    fn set_fields(&mut self, live: Option<&Head>, fields: &[Field]) -> Result<Edit, Stop> {
+        let mut record = self.record(live)?;
+        for Field { name, value } in fields {
+            self.set_field(&mut record, name, Some(value.clone()))?;
+        }
+        Ok(Edit::of_fields(record, fields.iter().map(|field| &field.name)))
+    }
+
+    fn set_field(&mut self, record: &mut Fields, name: &[u8], value: Option<Bytes>) -> Result<(), Fault> {
+        let row = self.space.shelf.fields(*record).key(name);
+        let old = self.data.rows.get(&row)?;
+        if let Some(old) = &old {
+            record.count -= 1;
+            record.bytes -= (name.len() + old.len()) as u64;
+        }
+        if let Some(new) = &value {
+            record.count += 1;
+            record.bytes += (name.len() + new.len()) as u64;
+        }
+        if old.is_some() || value.is_some() {
+            self.set_row(row, value);
+        }
+        Ok(())
+    }
+}
+
+fn add(counter: Option<&[u8]>, by: i64) -> Result<i64, Refusal> {
+    let Some(counter) = counter else { return Ok(by) };
+    let counter: i64 = str::from_utf8(counter).ok().and_then(|text| text.parse().ok()).ok_or(Refusal::NotACounter)?;
+    counter.checked_add(by).ok_or(Refusal::CounterOverflow)
+}

@@ -1,0 +1,81 @@
+//! One ordered map of bytes, made of layers in memory over a checkpoint.
+
+use std::iter::Peekable;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use freshbound_protocol::range::ByteRange;
+
+use super::checkpoint::Checkpoint;
+use super::layout::{Head, Prefix, Shelf};
+use crate::disk::Fault;
+
+/// Rows that are newer than a checkpoint. `None` is a deletion. A clone shares its nodes, and so is free.
+pub(super) type Layer = imbl::OrdMap<Bytes, Option<Bytes>>;
+
+#[derive(Clone)]
+pub(super) struct Rows {
+    pub active: Layer,
+    /// What the checkpoint in progress is writing.
+    pub frozen: Layer,
+    pub checkpoint: Arc<Checkpoint>,
+}
+
+type Source<'a> = Peekable<Box<dyn Iterator<Item = Result<(Bytes, Option<Bytes>), Fault>> + 'a>>;
+
+impl Rows {
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        match self.active.get(key).or_else(|| self.frozen.get(key)) {
+            Some(value) => Ok(value.clone()),
+            None => self.checkpoint.get(key),
+        }
+    }
+
+    pub fn head(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Head>, Fault> {
+        self.get(&shelf.heads().key(key))?.as_ref().map(Head::decode).transpose()
+    }
+
+    /// The rows under `prefix` whose names, which are their keys without it, are in `names`.
+    pub fn range(
+        &self,
+        prefix: Prefix,
+        names: &ByteRange,
+    ) -> Result<impl Iterator<Item = Result<(Bytes, Bytes), Fault>> + use<'_>, Fault> {
+        let start = prefix.key(&names.start);
+        let end = names.end.as_ref().map(|end| prefix.key(end)).or_else(|| ByteRange::prefix(prefix).end);
+        let end = end.expect("no shelf has the highest number").max(start.clone());
+
+        let mut sources: Vec<Source<'_>> = Vec::with_capacity(3);
+        for layer in [&self.active, &self.frozen].into_iter().filter(|layer| !layer.is_empty()) {
+            let rows = layer.range::<_, Bytes>((Bound::Included(start.clone()), Bound::Excluded(end.clone())));
+            sources.push(source(rows.map(|(key, value)| Ok((key.clone(), value.clone())))));
+        }
+        let stored = self.checkpoint.range(&ByteRange { start, end: Some(end) })?;
+        sources.push(source(stored.map(|row| row.map(|(key, value)| (key, Some(value))))));
+
+        let rows = std::iter::from_fn(move || next_row(&mut sources).transpose());
+        Ok(rows.map(move |row| row.map(|(key, value)| (key.slice(prefix.as_ref().len()..), value))))
+    }
+}
+
+fn source<'a>(rows: impl Iterator<Item = Result<(Bytes, Option<Bytes>), Fault>> + 'a) -> Source<'a> {
+    (Box::new(rows) as Box<dyn Iterator<Item = _>>).peekable()
+}
+
+/// Merges sorted sources. Of those that have a key, the first hides the rest.
+fn next_row(sources: &mut [Source<'_>]) -> Result<Option<(Bytes, Bytes)>, Fault> {
+    loop {
+        // An error sorts before every key, so it comes out at once.
+        let heads = sources.iter_mut().enumerate().filter_map(|(rank, source)| Some((source.peek()?, rank)));
+        let lowest = heads.map(|(row, rank)| (row.as_ref().ok().map(|(key, _)| key), rank)).min();
+        let Some((_, rank)) = lowest else { return Ok(None) };
+        let (key, value) = sources[rank].next().expect("it was peeked")?;
+        for older in &mut sources[rank + 1..] {
+            older.next_if(|row| row.as_ref().is_ok_and(|(hidden, _)| *hidden == key));
+        }
+        if let Some(value) = value {
+            return Ok(Some((key, value)));
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Reading the store as it was at one log entry. Reads of keys may block on the disk.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use freshbound_protocol::data::{Content, Field, Found};
+use freshbound_protocol::limits::ITEM_OVERHEAD;
+use freshbound_protocol::message::Row;
+use freshbound_protocol::range::{ByteRange, Slice};
+
+use super::catalog::{Catalog, Space};
+use super::checkpoint::Checkpoint;
+use super::layout::{Body, Head};
+use super::rows::Rows;
+use crate::disk::{Fault, InFile};
+use crate::settings::Settings;
+
+/// A page of a scan ends with the value or field that takes it past this.
+const PAGE_BYTES: usize = 4 << 20;
+
+/// A page passes over at most this many keys, counting those that have expired.
+const PAGE_KEYS: usize = 20_000;
+
+pub struct View {
+    pub(super) rows: Rows,
+    pub catalog: Catalog,
+    /// This node's, with the cluster's on top.
+    pub settings: Arc<Settings>,
+}
+
+impl View {
+    pub fn checkpoint(&self) -> &Arc<Checkpoint> {
+        &self.rows.checkpoint
+    }
+
+    /// The bound of reads in `space` that name none.
+    pub fn bound(&self, space: &Space) -> Duration {
+        space.options.max_staleness.unwrap_or(self.settings.max_staleness)
+    }
+
+    /// Reads a slice of a key. A record stops at the field that takes it past `most_bytes`.
+    pub fn read(&self, space: &Space, key: &[u8], slice: &Slice, most_bytes: usize) -> Option<Found> {
+        let read = || {
+            let head = self.rows.head(space.shelf, key)?.filter(|head| head.is_live(self.catalog.time));
+            head.map(|head| self.found(space, head, slice, most_bytes)).transpose()
+        };
+        read().or_halt(&self.checkpoint().path)
+    }
+
+    /// The first rows of a range, and the key that the next page starts at.
+    pub fn scan(&self, space: &Space, range: &ByteRange, limit: usize) -> (Vec<Row>, Option<Bytes>) {
+        self.page(space, range, limit).or_halt(&self.checkpoint().path)
+    }
+
+    fn page(&self, space: &Space, range: &ByteRange, limit: usize) -> Result<(Vec<Row>, Option<Bytes>), Fault> {
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for (passed, row) in self.rows.range(space.shelf.heads(), range)?.enumerate() {
+            let (key, head) = row?;
+            let head = Head::decode(&head)?;
+            let fields = head.record().map_or(0, |record| record.count as usize);
+            let weight = key.len() + head.bytes() as usize + (1 + fields) * ITEM_OVERHEAD;
+            if rows.len() == limit || passed == PAGE_KEYS || (!rows.is_empty() && bytes + weight > PAGE_BYTES) {
+                return Ok((rows, Some(key)));
+            }
+            if head.is_live(self.catalog.time) {
+                let found = self.found(space, head, &Slice::ALL, PAGE_BYTES)?;
+                let is_complete = !matches!(&found.content, Content::Record(read) if read.len() < fields);
+                rows.push(Row { key, found, is_complete });
+                bytes += weight;
+            }
+        }
+        Ok((rows, None))
+    }
+
+    fn found(&self, space: &Space, head: Head, slice: &Slice, most_bytes: usize) -> Result<Found, Fault> {
+        let content = match head.body {
+            Body::Value(value) => Content::Value(value),
+            Body::Record(record) => {
+                let (mut fields, mut bytes) = (Vec::new(), 0);
+                for row in self.rows.range(space.shelf.fields(record), &slice.range)?.take(slice.most_fields()) {
+                    let (name, value) = row?;
+                    let field = Field { name, value };
+                    bytes += field.weight();
+                    fields.push(field);
+                    if bytes > most_bytes {
+                        break;
+                    }
+                }
+                Content::Record(fields.into())
+            }
+        };
+        Ok(Found { version: head.version, deadline: head.deadline, content })
+    }
+}

@@ -1,0 +1,133 @@
+//! The table that applies each write once, and in its writer's order.
+//!
+//! It is bounded, so it forgets: first the outcomes that idle writers may not have heard, then those writers. What it
+//! can no longer judge is never applied again, and gets [`Failure::TooOldToJudge`]. Replicas must forget alike, so the
+//! ceilings are part of the format.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use freshbound_protocol::id::WriterId;
+use freshbound_protocol::message::{Command, Failure, Refusal, Write};
+use freshbound_protocol::planted::Bug;
+use serde::{Deserialize, Serialize};
+
+use super::machine::Outcome;
+
+pub(super) const MOST_WRITERS: usize = 16_384;
+const MOST_OUTCOME_BYTES: u64 = 8 << 20;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Writers {
+    known: BTreeMap<WriterId, Writer>,
+    /// All of them, by the log index of their last write.
+    by_recency: BTreeSet<(u64, WriterId)>,
+    /// Those that have outcomes, in the same order.
+    with_outcomes: BTreeSet<(u64, WriterId)>,
+    outcome_bytes: u64,
+    /// The last log index at which a forgotten writer wrote.
+    horizon: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Writer {
+    last_index: u64,
+    /// The horizon when this writer was met. It may have been known before, and written up to there.
+    horizon: u64,
+    next_sequence: u64,
+    /// Of the writes just before `next_sequence`.
+    outcomes: VecDeque<Outcome>,
+}
+
+impl Writers {
+    /// Calls `apply` if it is this write's turn, at log index `index`. Otherwise says what became of it.
+    pub fn decide<E>(
+        &mut self,
+        write: Write,
+        index: u64,
+        apply: impl FnOnce(Command) -> Result<Outcome, E>,
+    ) -> Result<Outcome, E> {
+        let id = write.writer;
+        let mut writer = self.take(id).unwrap_or_else(|| Writer { horizon: self.horizon, ..Writer::default() });
+        let unheard = writer.next_sequence.saturating_sub(write.floor);
+        while writer.outcomes.len() as u64 > unheard {
+            self.forget_oldest_outcome(&mut writer);
+        }
+        writer.next_sequence = writer.next_sequence.max(write.floor);
+
+        let outcome = match writer.next_sequence.checked_sub(write.sequence) {
+            None => Err(Failure::OutOfOrder),
+            Some(0) => {
+                let may_be_a_retry = write.born < writer.horizon;
+                let outcome = if may_be_a_retry { Err(Failure::TooOldToJudge) } else { apply(write.command)? };
+                self.outcome_bytes += weight(&outcome);
+                writer.outcomes.push_back(outcome.clone());
+                writer.next_sequence = writer.next_sequence.wrapping_add(1);
+                outcome
+            }
+            Some(_) if Bug::RetryAppliedTwice.is_planted() => apply(write.command)?,
+            Some(back) => writer.recall(back, &write.command),
+        };
+        self.put(id, Writer { last_index: index, ..writer });
+        self.trim();
+        Ok(outcome)
+    }
+
+    fn trim(&mut self) {
+        while self.known.len() > MOST_WRITERS
+            && let Some(&(last_index, id)) = self.by_recency.first()
+            && let Some(writer) = self.take(id)
+        {
+            self.outcome_bytes -= writer.outcomes.iter().map(weight).sum::<u64>();
+            self.horizon = self.horizon.max(last_index);
+        }
+        while self.outcome_bytes > MOST_OUTCOME_BYTES
+            && let Some(&(_, id)) = self.with_outcomes.first()
+            && let Some(mut writer) = self.take(id)
+        {
+            self.forget_oldest_outcome(&mut writer);
+            self.put(id, writer);
+        }
+    }
+
+    fn forget_oldest_outcome(&mut self, writer: &mut Writer) {
+        self.outcome_bytes -= writer.outcomes.pop_front().as_ref().map_or(0, weight);
+    }
+
+    fn take(&mut self, id: WriterId) -> Option<Writer> {
+        let writer = self.known.remove(&id)?;
+        self.by_recency.remove(&(writer.last_index, id));
+        self.with_outcomes.remove(&(writer.last_index, id));
+        Some(writer)
+    }
+
+    fn put(&mut self, id: WriterId, writer: Writer) {
+        self.by_recency.insert((writer.last_index, id));
+        if !writer.outcomes.is_empty() {
+            self.with_outcomes.insert((writer.last_index, id));
+        }
+        self.known.insert(id, writer);
+    }
+}
+
+impl Writer {
+    /// The outcome of the write that came `back` places before the next.
+    fn recall(&self, back: u64, command: &Command) -> Outcome {
+        let at = (self.outcomes.len() as u64).checked_sub(back).ok_or(Failure::TooOldToJudge)?;
+        let mutations = if let Command::Mutate { mutations, .. } = command { mutations.len() } else { 0 };
+        match &self.outcomes[at as usize] {
+            Ok(committed) if committed.effects.len() != mutations => {
+                Err(Refusal::Invalid("the sequence number was already used for another write".to_owned()).into())
+            }
+            outcome => outcome.clone(),
+        }
+    }
+}
+
+/// Close to the memory that an outcome takes, but the same on every platform.
+fn weight(outcome: &Outcome) -> u64 {
+    64 + match outcome {
+        Ok(committed) => 16 * committed.effects.len() as u64,
+        Err(Failure::Conflict { key, .. }) => key.len() as u64,
+        Err(_) => 256,
+    }
+}
