@@ -1,1 +1,5 @@
 //! Scenarios against real node processes. They share one test binary, because each one more is linked anew.
+
+mod cli;
+mod cli_dev;
+mod import;
