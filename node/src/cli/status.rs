@@ -24,6 +24,9 @@ struct Answer {
 
 pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure> {
     let (addresses, patience) = (target.addresses(), target.timeout.unwrap_or(DEFAULT_PATIENCE));
+    if addresses.is_empty() {
+        return Err(Failure::BadInput("--addr names no address".to_owned()));
+    }
     let answers = join_all(addresses.iter().map(|address| ask(address, patience))).await;
     if let Some(Err(refused)) = answers.iter().find(|answer| matches!(answer, Err(ClientError::Refused(_)))) {
         return Err(refused.clone().into());
