@@ -64,7 +64,7 @@ pub async fn wipe(stage: &Stage<'_>, episode: &mut Episode) -> Result<()> {
 /// The spare node joins, and a member is removed. That one runs on for a while, with clients still connected.
 pub async fn replace_member(stage: &Stage<'_>, episode: &mut Episode) -> Result<()> {
     let leaver = stage.target(episode).await?;
-    let joiner = stage.cluster.node(*stage.spare.lock());
+    let joiner = stage.cluster.node(stage.spare.get());
     episode.detail += &format!(" by node {}", joiner.index());
     let stayers = stage.others(leaver.index());
     joiner.wipe();
@@ -72,7 +72,7 @@ pub async fn replace_member(stage: &Stage<'_>, episode: &mut Episode) -> Result<
     joiner.start();
     joiner.voting_within(PATIENCE).await?;
 
-    *stage.spare.lock() = leaver.index();
+    stage.spare.set(leaver.index());
     within(PATIENCE, "the member is removed", async || {
         let admin = stage.admin().await?;
         if admin.members().await?.iter().any(|member| member.address == leaver.address()) {

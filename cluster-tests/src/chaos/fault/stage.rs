@@ -1,10 +1,10 @@
 //! What faults act on: the cluster, who its members are by now, and the clients.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use freshbound_client::{Client, Role};
-use parking_lot::Mutex;
 
 use super::Episode;
 use crate::chaos::clients::Clients;
@@ -22,21 +22,21 @@ pub struct Stage<'a> {
     pub clients: &'a Clients,
     pub stopwatch: Stopwatch,
     /// The node that is not a member.
-    pub(super) spare: Mutex<usize>,
+    pub(super) spare: Cell<usize>,
 }
 
 impl<'a> Stage<'a> {
     pub fn new(cluster: &'a Cluster, clients: &'a Clients, stopwatch: Stopwatch) -> Self {
-        Self { cluster, clients, stopwatch, spare: Mutex::new(VOTERS) }
+        Self { cluster, clients, stopwatch, spare: Cell::new(VOTERS) }
     }
 
     pub fn members(&self) -> Vec<&'a Node> {
-        self.others(*self.spare.lock())
+        self.others(self.spare.get())
     }
 
     /// The members, but for one.
     pub(super) fn others(&self, index: usize) -> Vec<&'a Node> {
-        let left_out = [index, *self.spare.lock()];
+        let left_out = [index, self.spare.get()];
         self.cluster.nodes().iter().filter(|node| !left_out.contains(&node.index())).collect()
     }
 
