@@ -1,8 +1,9 @@
 //! The commands that read, write and administer, run as a user runs them.
 
-use std::fs;
+use std::process::Command;
+use std::{fs, io};
 
-use cluster_tests::{Cli, Cluster, Output, eventually};
+use cluster_tests::{Cli, Cluster, Output, eventually, role};
 use serde_json::{Value, json};
 
 /// Runs a command whose words hold no spaces.
@@ -135,6 +136,7 @@ async fn bad_input_is_refused_with_its_cause_before_any_node_is_needed() {
         ("get k --strong --allow-stale", "cannot be used with"),
         ("get k --addr nowhere", "HOST:PORT"),
         ("scan --from 9 --to 10", "sort by their bytes"),
+        ("member add nowhere", "HOST:PORT"),
         ("config set cache.db_cache_sise 1MiB", "nearest known one is cache.db_cache_size"),
         ("dev --set cache.max_staleness=soon", "cache.max_staleness cannot be"),
         ("import missing.csv --key id", "missing.csv"),
@@ -144,6 +146,20 @@ async fn bad_input_is_refused_with_its_cause_before_any_node_is_needed() {
     }
     let unreachable = run(&cluster, "get k --timeout 100ms").await.exited(3);
     assert!(unreachable.stderr.contains(cluster.node(0).address()), "{unreachable:?}");
+}
+
+#[tokio::test]
+async fn a_closed_pipe_ends_a_command_quietly() {
+    let cluster = Cluster::start(1).await;
+    run(&cluster, "put ada admin").await.success();
+    for command in ["scan", "export"] {
+        let (reader, writer) = io::pipe().unwrap();
+        drop(reader);
+        let mut program = Command::new(role::binary());
+        program.env("CLUSTER_TESTS_ROLE", "freshbound").args([command, "--addr", cluster.node(0).address()]);
+        let ended = program.stdout(writer).output().unwrap();
+        assert!(ended.status.success() && ended.stderr.is_empty(), "{command}: {ended:?}");
+    }
 }
 
 #[tokio::test]

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use encoding_rs::Encoding;
-use freshbound_client::{Action, Condition, Field, Mutation, Space};
+use freshbound_client::{Action, Condition, Error as ClientError, Field, Mutation, Refusal, Space};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::output::{self, Output, counted, escape, millis, rough_time};
@@ -141,8 +141,12 @@ impl Load<'_> {
             })
             .buffered(BATCHES_IN_FLIGHT);
         let explain = |failure: Failure| {
-            let (done, total) = (progress.position(), counted(total, "key"));
-            failure.advise(format!("The import stopped after {done} of {total}. It is safe to run it again."))
+            if let Failure::Client(ClientError::Refused(Refusal::NoSuchSpace(_))) = failure {
+                return failure.advise("Make it with `freshbound space create`.");
+            }
+            // Batches that were still in flight may have been applied too.
+            let (done, total) = (HumanCount(progress.position()), counted(total, "key"));
+            failure.advise(format!("The import stopped with at least {done} of {total} written. It is safe to repeat."))
         };
         while let Some(keys) = sent.try_next().await.map_err(explain)? {
             progress.inc(keys);

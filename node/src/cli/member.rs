@@ -4,6 +4,7 @@ use freshbound_client::Member;
 use serde_json::{Value, json};
 
 use super::output::{self, Output};
+use super::target::parse_address;
 use super::{Failure, Target};
 
 #[derive(clap::Subcommand)]
@@ -12,7 +13,7 @@ pub(super) enum MemberCommand {
     List,
     /// Add a running node, which gets its vote once it has caught up
     Add {
-        #[arg(value_name = "HOST:PORT")]
+        #[arg(value_name = "HOST:PORT", value_parser = parse_address)]
         address: String,
     },
     /// Remove a member, unless the rest could not form a quorum

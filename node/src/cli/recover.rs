@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Failure;
 use super::output::{self, Output, rough_time, shell_word};
-use super::serve::parse_address;
+use super::target::parse_address;
 use crate::server::{Recovery, RecoveryError, ServeError};
 
 const CONFIRMATION: &str = "recover";

@@ -10,6 +10,7 @@ use tracing_subscriber::EnvFilter;
 
 use super::Failure;
 use super::layers::Layers;
+use super::target::parse_address;
 use crate::server::{self, Options, Seeds, ServeError};
 
 const LOG_VARIABLE: &str = "FRESHBOUND_LOG";
@@ -40,13 +41,6 @@ pub(super) struct Serve {
     /// Stop when standard input closes
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
-}
-
-pub(super) fn parse_address(text: &str) -> Result<String, &'static str> {
-    match text.trim().rsplit_once(':') {
-        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.trim().to_owned()),
-        _ => Err("expected HOST:PORT, such as 127.0.0.1:7400"),
-    }
 }
 
 impl Serve {

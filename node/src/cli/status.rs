@@ -72,8 +72,8 @@ pub(super) async fn prove_quorum(client: &Client) -> Result<(), ClientError> {
 
 async fn ask(address: &str, patience: Duration) -> Result<Answer, ClientError> {
     let client = client_builder(patience).connect([address]).await?;
-    let status = client.status().await?;
-    Ok(Answer { status, has_quorum: prove_quorum(&client).await.is_ok() })
+    let has_quorum = prove_quorum(&client).await.is_ok();
+    Ok(Answer { status: client.status().await?, has_quorum })
 }
 
 fn warnings(answered: &[&Answer]) -> Vec<String> {

@@ -57,6 +57,13 @@ pub(super) fn client_builder(timeout: Duration) -> Builder {
     Client::builder().discovery(false).near_cache_bytes(0).timeout(timeout)
 }
 
+pub(super) fn parse_address(text: &str) -> Result<String, &'static str> {
+    match text.trim().rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.trim().to_owned()),
+        _ => Err("expected HOST:PORT, such as 127.0.0.1:7400"),
+    }
+}
+
 pub(super) fn parse_positive_duration(text: &str) -> Result<Duration, String> {
     let duration = parse_duration(text)?;
     if duration.is_zero() { Err("it must be more than zero".to_owned()) } else { Ok(duration) }
