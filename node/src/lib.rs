@@ -16,3 +16,8 @@ pub mod server;
 pub mod settings;
 mod store;
 pub mod table;
+
+#[cfg(test)]
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

@@ -111,6 +111,7 @@ impl Search {
             }
         }
         if self.must_prove {
+            self.report(address, "it cannot reach a quorum".to_owned());
             let timeout_ms = ATTEMPT_TIMEOUT.as_millis() as u32 / 2;
             wire.queue(&Call { id: 0, timeout_ms, request: Request::Prove { max_age: Duration::ZERO } });
             if !matches!(wire.receive().await?, FromNode::Reply { result: Ok(_), .. }) {

@@ -17,7 +17,7 @@ openraft::declare_raft_types!(pub Types: D = Proposal, R = Vec<Outcome>, NodeId 
 
 /// An encoded [`Record`]. It stays encoded through the log and the network, and is decoded where it is applied.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Proposal(Bytes);
+pub struct Proposal(pub(super) Bytes);
 
 impl Proposal {
     pub fn new(record: &Record) -> Self {

@@ -59,12 +59,12 @@ impl Courier {
 
     async fn attempt(&mut self, errand: Errand) -> Result<Reply, String> {
         let Self { consensus, patience, link } = self;
-        let leader = consensus.outlook.borrow().leader.ok_or("no leader is known")?;
+        let leader = consensus.local.outlook.borrow().leader.ok_or("no leader is known")?;
         if leader == consensus.id() {
             return consensus.run_errand(leader, errand).await.map_err(|error| error.to_string());
         }
         let link = {
-            let outlook = consensus.outlook.borrow();
+            let outlook = consensus.local.outlook.borrow();
             let address = outlook.address_of(leader).ok_or("the leader's address is not known")?;
             link.take_if(|(id, link)| *id != leader || link.address != address);
             &mut link.get_or_insert_with(|| (leader, consensus.local.link(leader, address, *patience))).1
@@ -88,7 +88,7 @@ impl ReadIndexes {
             return Err(LinkError::WrongReply.to_string());
         };
         let consensus = &self.0.consensus;
-        if consensus.outlook.borrow().leader != Some(consensus.id()) {
+        if consensus.local.outlook.borrow().leader != Some(consensus.id()) {
             consensus.local.clock.lock().follow(log_time, clock::now());
         }
         Ok((index, log_time))
@@ -108,7 +108,7 @@ pub(super) enum ErrandError {
 
 impl Consensus {
     pub(super) async fn run_errand(&self, from: NodeId, errand: Errand) -> Result<Reply, ErrandError> {
-        if self.outlook.borrow().address_of(from).is_none() && from != self.id() {
+        if self.local.outlook.borrow().address_of(from).is_none() && from != self.id() {
             return Err(ErrandError::NotAMember(from));
         }
         match errand {

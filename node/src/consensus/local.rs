@@ -1,4 +1,4 @@
-//! What this node knows of itself, apart from Raft.
+//! What this node knows of itself and its cluster, for the parts that cannot ask Raft.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use freshbound_protocol::message::Caller;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::Outlook;
 use super::clock::LogClock;
 use super::log::{Change, Identity, Log};
 use super::peer::Link;
@@ -19,6 +20,7 @@ pub struct Local {
     pub address: String,
     /// It is set once, and only when it is durable.
     pub cluster: watch::Sender<Option<ClusterId>>,
+    pub outlook: watch::Sender<Outlook>,
     pub clock: Mutex<LogClock>,
     pub log: Log,
     identity_turn: tokio::sync::Mutex<()>,
@@ -28,8 +30,8 @@ pub struct Local {
 impl Local {
     pub fn new(log: Log, address: String) -> Self {
         let Identity { node: id, cluster, .. } = log.identity();
-        let (clock, identity_turn, log_holders) = Default::default();
-        Self { id, address, cluster: watch::Sender::new(cluster), clock, log, identity_turn, log_holders }
+        let (outlook, clock, identity_turn, log_holders) = Default::default();
+        Self { id, address, cluster: watch::Sender::new(cluster), outlook, clock, log, identity_turn, log_holders }
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {

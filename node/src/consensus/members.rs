@@ -203,6 +203,7 @@ impl Consensus {
     /// Makes a change, unless the roster is no longer the one in `seen`, which the change was judged by.
     async fn change(&self, seen: &Metrics, change: ChangeMembers<NodeId, String>) -> Result<(), Failure> {
         let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: *seen.membership_config.log_id() };
+        let _turn = self.roster_turn.lock().await;
         let changed = self.raft.change_membership_if(change, false, [unchanged]).await;
         changed.map(drop).map_err(|error| Failure::Unavailable(format!("the change may not have been made: {error}")))
     }

@@ -52,7 +52,8 @@ pub struct Consensus {
     local: Arc<Local>,
     store: Arc<Store>,
     seeds: Seeds,
-    outlook: watch::Sender<Outlook>,
+    /// Held through a change of members, which can take two entries.
+    roster_turn: tokio::sync::Mutex<()>,
     /// Held by whoever is receiving a snapshot.
     snapshot_name: Arc<tokio::sync::Mutex<()>>,
 }
@@ -74,8 +75,8 @@ impl Consensus {
         let local = Arc::new(Local::new(log.clone(), address));
         let raft = openraft::Raft::new(local.id, Arc::new(config()), Network(local.clone()), log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
-        let (outlook, snapshot_name) = Default::default();
-        let this = Arc::new(Self { raft, local, store, seeds, outlook, snapshot_name });
+        let (roster_turn, snapshot_name) = Default::default();
+        let this = Arc::new(Self { raft, local, store, seeds, roster_turn, snapshot_name });
         actix::spawn(this.clone().follow_outlook());
         actix::spawn(this.clone().take_place());
         actix::spawn(this.clone().tend_members());
@@ -101,7 +102,7 @@ impl Consensus {
     }
 
     pub fn watch_outlook(&self) -> watch::Receiver<Outlook> {
-        self.outlook.subscribe()
+        self.local.outlook.subscribe()
     }
 
     pub fn log_bytes(&self) -> u64 {
@@ -120,7 +121,7 @@ impl Consensus {
                 let members = metrics.membership_config.nodes().map(|(&id, address)| (id, address.clone())).collect();
                 Outlook { term: metrics.vote.leader_id.term, leader: metrics.current_leader, members }
             };
-            self.outlook.send_if_modified(|known| {
+            self.local.outlook.send_if_modified(|known| {
                 self.log_news(known, &outlook);
                 std::mem::replace(known, outlook) != *known
             });

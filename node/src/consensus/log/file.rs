@@ -40,7 +40,7 @@ pub struct Identity {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Facts {
+pub struct Facts {
     pub identity: Identity,
     pub vote: Option<Ballot>,
     pub purged: Option<EntryId>,

@@ -15,8 +15,8 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
-pub use self::file::{Change, Identity};
-use self::file::{Facts, LogFile};
+use self::file::LogFile;
+pub use self::file::{Change, Facts, Identity};
 use self::tail::Tail;
 use super::format::{Ballot, Entry, EntryId};
 use crate::blocking::blocking;

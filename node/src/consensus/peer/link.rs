@@ -34,7 +34,7 @@ pub enum LinkError {
 pub struct Link {
     pub address: String,
     caller: Caller,
-    patience: Duration,
+    pub patience: Duration,
     // The mutex is never locked: it only makes the future shareable, which openraft asks of a network.
     dialling: Option<Mutex<BoxFuture<'static, Result<Wire, LinkError>>>>,
     wire: Option<Wire>,

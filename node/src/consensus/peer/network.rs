@@ -39,15 +39,16 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, target: NodeId, address: &String) -> Peer {
-        Peer { link: self.0.link(target, address, PATIENCE), local: self.0.clone() }
+        Peer { target, link: self.0.link(target, address, PATIENCE), local: self.0.clone() }
     }
 
     async fn new_snapshot_client(&mut self, target: NodeId, address: &String) -> Peer {
-        Peer { link: self.0.link(target, address, SNAPSHOT_PATIENCE), local: self.0.clone() }
+        Peer { target, link: self.0.link(target, address, SNAPSHOT_PATIENCE), local: self.0.clone() }
     }
 }
 
 pub struct Peer {
+    target: NodeId,
     link: Link,
     local: Arc<Local>,
 }
@@ -76,6 +77,7 @@ impl NetStreamAppend<Types> for Peer {
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         Box::pin(async move {
+            self.follow_move();
             self.link.begin().await?;
             let replies = stream::unfold(Some((&mut self.link, requests.fuse())), |state| async move {
                 let (link, mut requests) = state?;
@@ -117,6 +119,14 @@ fn appended(reply: Result<Reply, LinkError>) -> Appended {
 }
 
 impl Peer {
+    /// openraft keeps a client, and its address, for as long as the member stays.
+    fn follow_move(&mut self) {
+        let outlook = self.local.outlook.borrow();
+        if let Some(address) = outlook.address_of(self.target).filter(|&address| address != self.link.address) {
+            self.link = self.local.link(self.target, address, self.link.patience);
+        }
+    }
+
     async fn canvass(&mut self, ask: VoteRequest<Types>, is_trial: bool) -> Result<VoteResponse<Types>, LinkError> {
         let (vote, last, is_transfer) = (ask.vote.into(), ask.last_log_id.map(Into::into), ask.leadership_transfer);
         let reply = self.link.call(&Request::Vote { vote, last, is_trial, is_transfer }).await?;
@@ -167,6 +177,7 @@ impl NetSnapshot<Types> for Peer {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let SnapshotData::Stored(checkpoint) = snapshot.snapshot else { unreachable!("only checkpoints are offered") };
+        self.follow_move();
         tokio::select! {
             closed = cancelled => Err(closed.into()),
             sent = snapshot::send(&mut self.link, &self.local, vote.into(), checkpoint) => {

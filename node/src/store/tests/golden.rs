@@ -1,0 +1,36 @@
+//! The bytes of every kind of row. Changing one of them needs a new data format, and a migration.
+
+use std::time::Duration;
+
+use freshbound_protocol::data::Field;
+use freshbound_protocol::message::{Action, Command, Mutation, SpaceChanges, WhenFull};
+use freshbound_protocol::range::ByteRange;
+
+use super::{Replica, mutate, mutation};
+use crate::hex;
+
+#[test]
+fn rows_keep_their_bytes() {
+    let mut replica = Replica::new();
+    let changes = SpaceChanges { max_staleness: None, quota: Some(Some(99)), when_full: Some(WhenFull::Evict) };
+    replica.run(Command::AlterSpace { space: "default".to_owned(), changes }).unwrap();
+    replica.run(Command::Configure { name: "n".to_owned(), value: Some("v".to_owned()) }).unwrap();
+    let value = Mutation { ttl: Some(Duration::from_micros(8)), ..mutation("p", Action::Put("v".into())) };
+    replica.run(mutate([value, mutation("r", Action::PutRecord(vec![Field::new("n", "v")]))])).unwrap();
+    replica.store.checkpoint_now();
+
+    let rows = replica.store.view().checkpoint().range(&ByteRange::ALL).unwrap().map(Result::unwrap);
+    let rows: Vec<String> = rows.map(|(key, value)| format!("{}={}", hex(&key), hex(&value))).collect();
+    let expected = [
+        "0000000000000000 62 =",
+        "0000000000000000 63 = 0300 01 03 03 0109 01 0764656661756c74 01 00016301 02 05 01 010900 01 020001000000 01016e0176 00",
+        "0000000000000000 77 = 01 00 030004 01 000302 0000 010300 010300 60 00",
+        "0000000000000001 64 0000000000000009 70 =",
+        "0000000000000001 66 0000000000000003 6e = 76",
+        "0000000000000001 6b 70 = 03 0109 00 76",
+        "0000000000000001 6b 72 = 03 00 01030102",
+        "0000000000000001 71 0000000000000002 0000000000000003 70 =",
+        "0000000000000001 71 0000000000000002 0000000000000003 72 =",
+    ];
+    assert_eq!(rows, expected.map(|row| row.replace(' ', "")));
+}
