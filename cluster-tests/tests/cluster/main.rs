@@ -3,3 +3,10 @@
 mod cli;
 mod cli_dev;
 mod import;
+
+mod bad_input;
+mod durability;
+mod freshness;
+mod members;
+mod spaces;
+mod storage;

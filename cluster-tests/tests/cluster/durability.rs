@@ -1,0 +1,89 @@
+//! An acknowledged write is never lost, and never applied twice.
+
+use std::cell::{Cell, RefCell};
+use std::time::Duration;
+
+use cluster_tests::{Cluster, eventually};
+use freshbound_client::Error;
+use futures_util::future::{join_all, try_join_all};
+
+const LONG: Duration = Duration::from_secs(60);
+
+#[tokio::test]
+async fn every_acknowledged_write_survives_a_power_cut_on_all_nodes_under_load() {
+    let cluster = Cluster::builder().set("store.write_buffer", "64KiB").set("log.retain", "32KiB").start().await;
+    let space = cluster.client().await.space("default");
+    let (acknowledged, is_over) = (RefCell::new(Vec::new()), Cell::new(false));
+    let write = async |writer: usize| {
+        for key in (0..100_000).map(|count| format!("{writer}/{count}")).take_while(|_| !is_over.get()) {
+            if space.put(&key, &key).timeout(Duration::from_secs(1)).await.is_ok() {
+                acknowledged.borrow_mut().push(key);
+            }
+        }
+    };
+    let crash = async {
+        for round in 1..=3 {
+            eventually("writes flow", async || Ok(acknowledged.borrow().len() >= round * 600)).await;
+            cluster.kill_all();
+            is_over.set(round == 3);
+            cluster.nodes().iter().for_each(|node| node.start());
+        }
+    };
+    tokio::join!(join_all((0..16).map(write)), crash);
+
+    cluster.until_serving().await;
+    let keys = acknowledged.take();
+    for node in cluster.nodes() {
+        let entries = node.uncached_client().await.space("default").get_many(&keys).strong().await.unwrap();
+        let lost: Vec<_> = keys.iter().zip(&entries).filter(|(key, entry)| entry.text() != Some(key)).collect();
+        assert_eq!(lost, [], "on node {}", node.index());
+    }
+}
+
+#[tokio::test]
+async fn eight_clients_count_exactly_through_leader_kills() {
+    let cluster = Cluster::start(3).await;
+    let (counts, is_over) = (RefCell::new(Vec::new()), Cell::new(false));
+    let count = async |client: usize| {
+        let addresses = cluster.addresses().into_iter().cycle().skip(client).take(3);
+        let space = freshbound_client::Client::connect(addresses).await?.space("default");
+        for _ in (0..100_000).take_while(|_| !is_over.get()) {
+            let counted = space.increment("counter", 1).timeout(LONG).await?;
+            counts.borrow_mut().push(counted.value);
+        }
+        Ok::<_, Error>(())
+    };
+    let kill_leaders = async {
+        for _ in 0..3 {
+            let leader = cluster.node(cluster.leader().await);
+            let before = counts.borrow().len();
+            eventually("increments flow", async || Ok(counts.borrow().len() >= before + 200)).await;
+            leader.restart().await;
+        }
+        is_over.set(true);
+    };
+    tokio::join!(try_join_all((0..8).map(count)), kill_leaders).0.unwrap();
+
+    let mut counts = counts.take();
+    counts.sort_unstable();
+    assert_eq!(counts, (1..=counts.len() as i64).collect::<Vec<_>>());
+    let total = cluster.client().await.space("default").get("counter").strong().await.unwrap();
+    assert_eq!(total.text(), Some(&*counts.len().to_string()));
+}
+
+#[tokio::test]
+async fn a_deep_pipeline_keeps_its_order_through_the_death_of_its_node() {
+    const WRITES: i64 = 6000;
+    let cluster = Cluster::start(3).await;
+    let leader = cluster.leader().await;
+    let addresses = cluster.addresses().into_iter().cycle().skip(leader).take(3);
+    let space = freshbound_client::Client::connect(addresses).await.unwrap().space("default");
+    let increment = async |rank: i64| {
+        let counted = space.increment("counter", 1).timeout(LONG).await.unwrap();
+        if rank == WRITES / 4 {
+            cluster.node(leader).kill();
+        }
+        counted.value
+    };
+    assert_eq!(join_all((1..=WRITES).map(increment)).await, (1..=WRITES).collect::<Vec<_>>());
+}
