@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write as _;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -32,8 +33,20 @@ pub const PROCESSES: usize = 3;
 const CLIENTS_PER_PROCESS: usize = 2;
 pub const CLIENTS: usize = PROCESSES * CLIENTS_PER_PROCESS;
 
-/// For each client and workload: whether the task writes, and its longest pause between calls in milliseconds.
-const TASKS: [(bool, u64); 3] = [(true, 200), (false, 60), (false, 60)];
+/// A loop that each client runs for each workload. Times are in milliseconds.
+struct Task {
+    writes: bool,
+    longest_pause: u64,
+    read_timeout: Range<u64>,
+}
+
+const TASKS: [Task; 4] = [
+    Task { writes: true, longest_pause: 200, read_timeout: 100..800 },
+    Task { writes: false, longest_pause: 80, read_timeout: 100..800 },
+    Task { writes: false, longest_pause: 80, read_timeout: 100..800 },
+    // While a client is cut off and its other readers wait, this one goes on probing the cache up to its bound.
+    Task { writes: false, longest_pause: 80, read_timeout: 10..50 },
+];
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -181,19 +194,21 @@ async fn work(plan: Plan) -> Result<()> {
     let (stop, stopped) = tokio::sync::watch::channel(false);
     for (number, addresses) in &plan.clients {
         let client = Client::builder().discovery(false).timeout(PATIENCE).connect(addresses).await?;
-        let mut session = |workload: &dyn Workload, noticeboard: &Noticeboard| Session {
-            random: random.fork(),
-            who: Who::Client(*number),
-            space: client.space(workload.name()),
-            bound: workload.bound(),
-            stopwatch: plan.stopwatch,
-            journal: journal.clone(),
-            noticeboard: noticeboard.clone(),
-            is_audit: false,
-        };
+        let mut session =
+            |workload: &dyn Workload, noticeboard: &Noticeboard, read_timeout: Option<Range<u64>>| Session {
+                random: random.fork(),
+                who: Who::Client(*number),
+                space: client.space(workload.name()),
+                bound: workload.bound(),
+                stopwatch: plan.stopwatch,
+                journal: journal.clone(),
+                noticeboard: noticeboard.clone(),
+                is_audit: read_timeout.is_none(),
+                read_timeout,
+            };
         for &(workload, ref noticeboard) in &workloads {
-            for (writes, longest_pause) in TASKS {
-                let (mut session, stopped) = (session(workload, noticeboard), stopped.clone());
+            for Task { writes, longest_pause, read_timeout } in TASKS {
+                let (mut session, stopped) = (session(workload, noticeboard, Some(read_timeout)), stopped.clone());
                 tasks.spawn(async move {
                     while !*stopped.borrow() {
                         if writes { workload.write(&mut session) } else { workload.read(&mut session) }.await;
@@ -201,7 +216,7 @@ async fn work(plan: Plan) -> Result<()> {
                     }
                 });
             }
-            auditors.push(Session { is_audit: true, ..session(workload, noticeboard) });
+            auditors.push(session(workload, noticeboard, None));
         }
         // A read subscribes, and has to do so again after each reset of the feed.
         let (ballast, stopped) = (client.space(&ballast(*number)), stopped.clone());

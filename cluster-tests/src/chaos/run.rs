@@ -150,6 +150,7 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
             stopwatch: stage.stopwatch,
             journal: journal.clone(),
             noticeboard: Default::default(),
+            read_timeout: None,
             is_audit: true,
         }));
     }

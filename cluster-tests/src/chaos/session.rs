@@ -1,5 +1,6 @@
 //! One task's use of one client: it makes the calls that a workload asks for, and records each of them.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,7 +34,8 @@ pub struct Session {
     pub stopwatch: Stopwatch,
     pub journal: Journal,
     pub noticeboard: Noticeboard,
-    /// An audit waits for its answers as long as the client allows. Other calls often give up early.
+    /// The milliseconds from which each read's time limit is drawn. `None` leaves it to the client.
+    pub read_timeout: Option<Range<u64>>,
     pub is_audit: bool,
 }
 
@@ -45,7 +47,10 @@ macro_rules! demand {
             Some(bound) if bound == $session.bound => $call,
             Some(bound) => $call.max_staleness(bound),
         };
-        if $session.is_audit { call } else { call.timeout(Duration::from_millis($session.random.u64(100..800))) }
+        match $session.read_timeout.clone() {
+            Some(range) => call.timeout(Duration::from_millis($session.random.u64(range))),
+            None => call,
+        }
     }};
 }
 

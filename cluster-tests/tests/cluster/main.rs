@@ -1,5 +1,6 @@
 //! Scenarios against real node processes. They share one test binary, because each one more is linked anew.
 
+mod chaos;
 mod cli;
 mod cli_dev;
 mod import;

@@ -16,8 +16,7 @@ use crate::chaos::history::{Call, Cells, Change, Condition, Operation, Outcome, 
 /// For one key. A search that runs out of time fails the run, since it proves nothing.
 const SEARCH_LIMIT: Duration = Duration::from_secs(30);
 
-/// How many operations that did fit are shown before the one that does not.
-const CONTEXT_SHOWN: usize = 3;
+const OVERLAPS_SHOWN: usize = 3;
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     for key in &ledger.keys {
@@ -56,13 +55,17 @@ fn step(ledger: &Ledger<'_>, key: &Key<'_>, operation: &Operation) -> Option<por
     })
 }
 
-/// The end of the longest order that works, and the first operation that it leaves out.
+/// The first operation that the longest working order leaves out, the last write before it, and some that overlap it.
 fn dead_end(steps: &[porcupine_rs::Operation<OneKey>]) -> Vec<&Operation> {
     let (_, search) = porcupine_rs::check_operations_info_timeout(steps, SEARCH_LIMIT);
     let longest = search.partial_linearizations.into_iter().flatten().max_by_key(Vec::len).unwrap_or_default();
-    let stuck = (0..steps.len()).filter(|at| !longest.contains(at)).min_by_key(|&at| steps[at].return_time);
-    let context = longest.iter().rev().take(CONTEXT_SHOWN).copied();
-    context.chain(stuck).map(|at| &steps[at].op.operation).collect()
+    let left_out = (0..steps.len()).filter(|at| !longest.contains(at)).min_by_key(|&at| steps[at].return_time);
+    let Some(stuck) = left_out.map(|at| &steps[at].op.operation) else { return Vec::new() };
+    let latest_first = || longest.iter().rev().map(|&at| &steps[at].op.operation);
+    let last_write =
+        latest_first().find(|each| each.end < stuck.start && matches!(each.outcome, Outcome::Applied { .. }));
+    let overlapping = latest_first().filter(|each| each.end >= stuck.start).take(OVERLAPS_SHOWN);
+    overlapping.chain(last_write).chain([stuck]).collect()
 }
 
 #[derive(Debug)]

@@ -82,7 +82,8 @@ fn tells_apart(checker: &str, common: &[Operation], good: Operation, bad: Operat
 fn a_strong_read_may_miss_only_a_write_that_it_overlaps() {
     let writes = [put(0, 1), put(100, 2)];
     let finding = tells_apart("linearizability", &writes, read(105, Read::strong(), 1), read(111, Read::strong(), 1));
-    assert_eq!(finding.violations[0].proof.last().unwrap().start, MS * 111);
+    let starts: Vec<_> = finding.violations[0].proof.iter().map(|operation| operation.start).collect();
+    assert_eq!(starts, [MS * 100, MS * 111]);
 }
 
 #[test]

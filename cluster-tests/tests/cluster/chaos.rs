@@ -1,0 +1,104 @@
+//! Short chaos runs: the product passes them, and fails them with each planted bug.
+
+use std::fs::{self, DirEntry};
+use std::process::Stdio;
+
+use clap::Parser;
+use cluster_tests::chaos::{self, Options, Verdict};
+use cluster_tests::eventually;
+use tokio::process::Command;
+use tokio::sync::Mutex;
+
+/// A run is seven processes. Several at once would starve the other scenarios.
+static ONE_AT_A_TIME: Mutex<()> = Mutex::const_new(());
+
+/// A seed does not fix how processes interleave, so a bug that needs a race gets a few runs to show itself.
+const SEEDS_FOR_A_BUG: u64 = 3;
+
+async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let options = Options::parse_from(["chaos", "--out", out].into_iter().chain(flags.split(' ')));
+    chaos::run(&options, seed).await.unwrap()
+}
+
+async fn passes(seed: u64) {
+    let verdict = run(seed, "--duration 10s", concat!(env!("CARGO_TARGET_TMPDIR"), "/chaos")).await;
+    assert!(verdict.passed(), "{verdict}");
+}
+
+async fn is_caught(bug: &str, faults: &str, by: &str) {
+    let out = tempfile::tempdir().unwrap();
+    let flags = format!("--duration 6s --plant {bug} --faults {faults}");
+    for seed in 0..SEEDS_FOR_A_BUG {
+        let verdict = run(seed, &flags, out.path().to_str().unwrap()).await;
+        println!("{verdict}");
+        if verdict.failed_checks().contains(&by) {
+            return;
+        }
+    }
+    panic!("the check {by:?} missed the bug {bug}");
+}
+
+#[tokio::test]
+async fn seed_1_passes() {
+    passes(1).await;
+}
+
+#[tokio::test]
+async fn seed_2_passes() {
+    passes(2).await;
+}
+
+#[tokio::test]
+async fn seed_3_passes() {
+    passes(3).await;
+}
+
+#[tokio::test]
+async fn a_dropped_invalidation_is_caught() {
+    is_caught("dropped-invalidation", "clock-jump", "staleness bound").await;
+}
+
+#[tokio::test]
+async fn a_proof_stamped_on_receipt_is_caught() {
+    is_caught("proof-stamped-on-receipt", "delay-client", "honest age").await;
+}
+
+#[tokio::test]
+async fn a_fill_that_ignores_its_ticket_is_caught() {
+    is_caught("fill-ignores-ticket", "slow-fills", "staleness bound").await;
+}
+
+#[tokio::test]
+async fn an_acknowledgement_before_the_sync_is_caught() {
+    is_caught("ack-before-sync", "kill-all", "no lost write").await;
+}
+
+#[tokio::test]
+async fn a_retry_applied_twice_is_caught() {
+    is_caught("retry-applied-twice", "cut-client-connections", "no doubled write").await;
+}
+
+#[tokio::test]
+async fn nodes_and_clients_die_with_a_harness_that_is_killed() {
+    let _turn = ONE_AT_A_TIME.lock().await;
+    let out = tempfile::tempdir().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_cluster-tests"));
+    command.args(["chaos", "--faults", "pause-clients", "--out"]).arg(out.path()).stdout(Stdio::null());
+    let mut harness = command.kill_on_drop(true).spawn().unwrap();
+
+    let name = out.path().file_name().unwrap().to_str().unwrap();
+    eventually("a client process is paused", async || Ok(states_of_processes_naming(name).contains(&'T'))).await;
+    harness.kill().await.unwrap();
+    eventually("every child has ended", async || Ok(states_of_processes_naming(name).is_empty())).await;
+}
+
+/// Each letter is from `/proc/PID/stat`. A process that has ended has no arguments left.
+fn states_of_processes_naming(argument: &str) -> Vec<char> {
+    let state = |process: DirEntry| {
+        let read = |file| fs::read_to_string(process.path().join(file)).ok();
+        read("cmdline").filter(|arguments| arguments.contains(argument))?;
+        read("stat")?.rsplit_once(") ")?.1.chars().next()
+    };
+    fs::read_dir("/proc").unwrap().flatten().filter_map(state).collect()
+}
