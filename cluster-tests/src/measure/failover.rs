@@ -31,10 +31,10 @@ pub async fn measure(options: &Options) -> Result<()> {
             gaps.push(round(&cluster, stop).await?);
         }
         for (at, client) in ["the leader", "a follower"].into_iter().enumerate() {
-            let mut gaps: Vec<Duration> = gaps.iter().map(|pair| pair[at]).collect();
+            let mut gaps: Vec<u128> = gaps.iter().map(|pair| pair[at].as_millis()).collect();
             gaps.sort_unstable();
             let (median, shortest, longest) = (gaps[gaps.len() / 2], gaps[0], gaps[gaps.len() - 1]);
-            println!("{name}, client of {client}: median {median:.0?}, from {shortest:.0?} to {longest:.0?}");
+            println!("{name}, client of {client}: median {median} ms, from {shortest} to {longest} ms");
         }
     }
     Ok(())

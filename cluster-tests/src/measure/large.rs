@@ -105,7 +105,7 @@ async fn join(cluster: &mut Cluster, space: &Space, keys: u64) -> Result<()> {
     let (taken, snapshots) = (start.elapsed(), joiner.status().await?.snapshots_installed);
     let (rate, gap) = ((load.acknowledged() - written) as f64 / taken.as_secs_f64(), load.longest_gap_since(start));
     println!("a new node was a caught-up voter after {taken:.1?}; snapshots installed: {snapshots}");
-    println!("meanwhile {WRITERS} writers made {rate:.0} writes a second, with a longest gap of {gap:.0?}");
+    println!("meanwhile {WRITERS} writers made {rate:.0} writes a second, with a longest gap of {gap:.2?}");
     let [before, sending, joining] = [before, sender.peak_memory(), joiner.peak_memory()].map(mebibytes);
     println!("peak resident memory: sender {sending} ({before} before), new node {joining}");
     Ok(())
