@@ -91,6 +91,89 @@ async fn the_importer_holds_far_less_than_the_file() {
     assert!(peak > 0 && peak < FILE_BYTES / 2, "it held {peak} bytes");
 }
 
+fn import_links(cluster: &Cluster, rows: &str, flags: &str) -> Cli {
+    in_directory(cluster, format!("import - --key from --link to {flags}").trim_end()).stdin(rows)
+}
+
+#[tokio::test]
+async fn links_are_added_to_records_which_keep_their_fields_and_time_to_live() {
+    let cluster = Cluster::start(3).await;
+    let (space, hour) = (cluster.client().await.space("default"), Duration::from_secs(3600));
+    space.put_record("a", [("city", "Austin"), ("route/b", "old"), ("route/z", "kept")]).ttl(hour).await.unwrap();
+    space.put_record("b", [("city", "Boston")]).await.unwrap();
+    // Several batches, in each of which the keys alternate.
+    let mut rows = "From,To,Kind,km\na,b,route,007\n".to_owned();
+    (0..5000).for_each(|to| write!(rows, "b,{to},route,\na,{to},ferry,\n").unwrap());
+
+    for _ in 0..2 {
+        let imported = import_links(&cluster, &rows, "--label kind --json").run().await.success();
+        assert_eq!(imported.json()["links"], 10_001);
+        let (a, b) = (space.get("a").strong().await.unwrap(), space.get("b").strong().await.unwrap());
+        assert_eq!([a.fields().unwrap().len(), b.fields().unwrap().len()], [5003, 5001]);
+        assert_eq!(a.field("city").unwrap(), "Austin");
+        assert_eq!(a.field("route/b").unwrap(), r#"{"km":"007"}"#);
+        assert_eq!(a.field("route/z").unwrap(), "kept");
+        assert!(a.ttl().is_some_and(|ttl| ttl > hour / 2 && ttl <= hour) && b.ttl().is_none());
+    }
+}
+
+#[tokio::test]
+async fn no_link_is_written_until_every_key_can_take_its_own() {
+    let cluster = Cluster::start(1).await;
+    let space = cluster.client().await.space("default");
+    let version = space.put_record("a", [("city", "Austin")]).await.unwrap().version;
+    space.put("plain", "text").await.unwrap();
+    // Together they are more than one reply holds.
+    for large in 0..5 {
+        space.put(format!("large{large}"), vec![0; 7 << 20]).timeout(Duration::from_secs(60)).await.unwrap();
+    }
+    let mut rows = "from,to\n".to_owned();
+    (0..5000).for_each(|to| writeln!(rows, "a,{to}").unwrap());
+
+    for (last_rows, flags, expected) in [
+        ("a,7", "", r#"line 5002: the link "link/7" of the key "a" is repeated from line 9"#),
+        ("new,a\nnew,b", "", r#"line 5002: the key "new" has no record in space default"#),
+        ("new,a\nplain,a", "--create-missing", r#"line 5003: the key "plain" holds a plain value"#),
+        ("large0,a\nlarge1,a\nlarge2,a\nlarge3,a\nlarge4,a", "", r#"line 5002: the key "large0" holds a plain"#),
+        ("", "--space other", "freshbound space create"),
+    ] {
+        let refused = import_links(&cluster, &format!("{rows}{last_rows}"), flags).run().await.exited(2);
+        assert!(refused.stderr.contains(expected), "{refused:?}");
+    }
+    assert_eq!(space.get("a").strong().await.unwrap().version(), Some(version));
+    assert!(!space.get("new").strong().await.unwrap().exists());
+
+    import_links(&cluster, "from,to\nnew,a\n", "--create-missing --fixed-label knows").run().await.success();
+    assert_eq!(run(&cluster, "get new --json").await.success().json()["fields"], json!({ "knows/a": "{}" }));
+}
+
+#[tokio::test]
+async fn flags_that_make_no_sense_together_are_refused() {
+    for (flags, expected) in [
+        ("--link to", "--key"),
+        ("--key from --label kind", "--link"),
+        ("--key from --fixed-label route", "--link"),
+        ("--key from --create-missing", "--link"),
+        ("--key from --link to --label kind --fixed-label route", "cannot be used with"),
+        ("--key from --link to --fixed-label route/", "no slash"),
+        ("--key from --link to --ttl 1h", "a link lives as long as its record"),
+        ("--key from --format jsonl --no-quotes", "are for tables"),
+    ] {
+        let refused = Cli::new(["import", "unread.csv", "--dry-run"]).args(flags.split(' ')).run().await.exited(2);
+        assert!(refused.stderr.contains(expected), "{refused:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_dry_run_shows_rows_as_they_would_be_stored() {
+    let shown = async |flags: &str| {
+        let dry_run = Cli::new("import - --key from --dry-run --show 1 --json".split(' ')).args(flags.split(' '));
+        dry_run.stdin("from,to\na,b\n").run().await.success().json()["rows"][0].clone()
+    };
+    assert_eq!(shown("--ttl 1s").await["ttl_ms"], 1000);
+    assert_eq!(shown("--link to").await["more_fields"], json!({ "link/b": "{}" }));
+}
+
 fn shared_data() -> PathBuf {
     let beside_the_repository = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
     env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from)
@@ -109,4 +192,21 @@ async fn air_routes_are_imported_through_one_node_and_cached_by_another() {
         let austin = cluster.node(1).cli(["get", "3", "--json"]).run().await.success().json();
         assert_eq!([&austin["fields"]["code:string"], &austin["tier"]], ["AUS", tier]);
     }
+}
+
+#[tokio::test]
+#[ignore = "needs air-routes in ../shared/data, or in FRESHBOUND_SHARED_DATA"]
+async fn air_routes_become_links_of_their_airports() {
+    let cluster = Cluster::start(3).await;
+    let import = |node: usize, command: &str| {
+        cluster.node(node).cli(command.split(' ')).current_dir(shared_data().join("air-routes")).run()
+    };
+    import(0, "import air-routes-nodes.csv --key ~id").await.success();
+    let edges = import(1, "import air-routes-edges.csv --key ~from --link ~to --label ~label --json").await;
+    assert_eq!(edges.success().json()["links"], 57_645);
+    for (airport, routes) in [("3", 98), ("12", 204), ("8", 253), ("52", 310)] {
+        let read = run(&cluster, &format!("get {airport} --prefix route/ --strong --json")).await.success().json();
+        assert_eq!(read["fields"].as_object().unwrap().len(), routes);
+    }
+    assert_eq!(run(&cluster, "get 3 --json").await.success().json()["fields"]["code:string"], "AUS");
 }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::cells::{Cells, Splitter};
 use super::header::Header;
+use super::links::Cell;
 use super::text::Lines;
 use super::{Content, ImportError, Row, at_line, excerpt, marked_table};
 
@@ -59,18 +60,19 @@ impl<R: BufRead> DelimitedRows<R> {
             return Err("the header is repeated here; were two files joined?".to_owned());
         }
         let key = Bytes::from(key.clone());
-        let mut fields = Vec::with_capacity(self.names.len());
-        for (column, cell) in row.cells.into_iter().enumerate() {
-            let name = self.names.get(column).cloned().unwrap_or_default();
-            if name.is_empty() && cell.trim().is_empty() {
-                continue;
-            }
-            // R and pandas leave the first column, their row labels, unnamed. It keeps the empty name.
-            if name.is_empty() && column > 0 {
-                return Err(format!("column {} holds {}, but has no name in the header", column + 1, excerpt(cell)));
-            }
-            fields.push((name, cell.into()));
+        // R and pandas leave the first column, their row labels, unnamed. It keeps the empty name.
+        let is_unnamed = |column: usize| column > 0 && header.names.get(column).is_none_or(String::is_empty);
+        let mut cells = row.cells.iter().enumerate();
+        if let Some((column, cell)) = cells.find(|(column, cell)| is_unnamed(*column) && !cell.trim().is_empty()) {
+            return Err(format!("column {} holds {}, but has no name in the header", column + 1, excerpt(cell)));
         }
+        if let Some(links) = &header.links {
+            let cells = header.names.iter().zip(&row.cells).map(|(name, text)| Cell { name, text, is_json: false });
+            return links.row(key, &cells.collect::<Vec<_>>());
+        }
+        let mut fields = Vec::with_capacity(self.names.len());
+        let cells = self.names.iter().zip(row.cells).filter(|(name, cell)| !name.is_empty() || !cell.trim().is_empty());
+        fields.extend(cells.map(|(name, cell)| (name.clone(), cell.into())));
         Ok(Row { key, content: Content::Fields(fields), ttl: None })
     }
 

@@ -8,6 +8,7 @@ use std::collections::HashSet;
 use std::io::BufRead;
 
 use super::cells::{Cells, Dialect, Splitter};
+use super::links::LinkColumns;
 use super::text::{Line, Lines};
 use super::{Format, ImportError, ImportOptions, at_line, excerpt, marked_table};
 
@@ -25,36 +26,42 @@ pub(super) struct Header {
     pub dialect: Dialect,
     pub names: Vec<String>,
     pub key_column: usize,
+    /// Present in an edge list.
+    pub links: Option<LinkColumns>,
     /// Whether `export` wrote the file.
     pub marked: bool,
 }
 
-/// The position of the column or member called `key`: by that very name, or else in another letter case.
-pub(super) fn key_position<'a>(
+/// The position of the column or member that `flag` names: by that very name, or else in another letter case.
+pub(super) fn column_position<'a>(
     names: impl Iterator<Item = &'a str> + Clone,
-    key: &str,
+    flag: &str,
+    wanted: &str,
 ) -> Result<Option<usize>, String> {
-    if let Some(position) = names.clone().position(|name| name == key) {
+    if let Some(position) = names.clone().position(|name| name == wanted) {
         return Ok(Some(position));
     }
-    let folded = fold(key);
+    let folded = fold(wanted);
     let mut alike = names.enumerate().filter(|(_, name)| fold(name) == folded);
     match (alike.next(), alike.next()) {
-        (Some((_, one)), Some((_, other))) => {
-            Err(format!("--key {} could mean {} or {}; spell it exactly", excerpt(key), excerpt(one), excerpt(other)))
-        }
+        (Some((_, one)), Some((_, other))) => Err(format!(
+            "{flag} {} could mean {} or {}; spell it exactly",
+            excerpt(wanted),
+            excerpt(one),
+            excerpt(other)
+        )),
         (only, _) => Ok(only.map(|(position, _)| position)),
     }
 }
 
-/// Says that `key` is missing or not given, and what there is to choose from.
-pub(super) fn no_such_key<'a>(names: impl Iterator<Item = &'a str>, key: Option<&str>) -> String {
+/// Says that the `wanted` column is missing, or that no key column is named, and what there is to choose from.
+pub(super) fn no_such_column<'a>(names: impl Iterator<Item = &'a str>, wanted: Option<&str>) -> String {
     let mut listed: Vec<String> = names.take(MAX_NAMES_LISTED + 1).map(excerpt).collect();
     if let Some(last) = listed.get_mut(MAX_NAMES_LISTED) {
         *last = "…".to_owned();
     }
-    match key {
-        Some(key) => format!("no column is called {}; there are {}", excerpt(key), listed.join(", ")),
+    match wanted {
+        Some(name) => format!("no column is called {}; there are {}", excerpt(name), listed.join(", ")),
         None => format!("name the key column with --key; there are {}", listed.join(", ")),
     }
 }
@@ -95,7 +102,7 @@ pub(super) fn find(
     if let Reading { dialect: Dialect { delimiter, spaced: true, .. }, row } = chosen {
         notes.push(format!("line {}: a space follows each {delimiter:?}, so it is not part of the values", row.line));
     }
-    chosen.to_header(options.key.as_deref().unwrap_or_default())
+    chosen.to_header(options)
 }
 
 fn title_note(readings: &[Reading], header: &Reading) -> Result<Option<String>, ImportError> {
@@ -122,7 +129,7 @@ struct Reading {
 }
 
 impl Reading {
-    fn to_header(&self, key: &str) -> Result<Header, ImportError> {
+    fn to_header(&self, options: &ImportOptions) -> Result<Header, ImportError> {
         let Cells { line, cells } = &self.row;
         let marked = marked_table::is_header(cells);
         let clean = |cell: &String| if marked { marked_table::unguard(cell) } else { cell.trim() }.to_owned();
@@ -130,9 +137,13 @@ impl Reading {
         if let Some(name) = repeated_name(names.iter().map(String::as_str).filter(|name| !name.is_empty())) {
             return Err(at_line(*line, format!("two columns are called {}", excerpt(name))));
         }
-        let position = if marked { Ok(None) } else { key_position(names.iter().map(String::as_str), key) };
+        let (columns, key) = (names.iter().map(String::as_str), options.key.as_deref().unwrap_or_default());
+        let position = if marked { Ok(None) } else { column_position(columns.clone(), "--key", key) };
         let key_column = position.map_err(|reason| at_line(*line, reason))?.unwrap_or(0);
-        Ok(Header { line: *line, dialect: self.dialect, names, key_column, marked })
+        let links = options.links.as_ref().filter(|_| !marked);
+        let links = links.map(|links| LinkColumns::find(columns, key_column, links));
+        let links = links.transpose().map_err(|reason| at_line(*line, reason))?;
+        Ok(Header { line: *line, dialect: self.dialect, names, key_column, links, marked })
     }
 }
 
@@ -204,7 +215,10 @@ impl Sample {
         match (likeliest, self.row_at(0, self.dialects[0]), options.header_line) {
             (Some(Reading { row, .. }), ..) => {
                 let hint = if row.cells.len() == 1 { ". If that is several, use --delimiter" } else { "" };
-                at_line(row.line, no_such_key(row.cells.iter().map(|cell| cell.trim()), options.key.as_deref()) + hint)
+                at_line(
+                    row.line,
+                    no_such_column(row.cells.iter().map(|cell| cell.trim()), options.key.as_deref()) + hint,
+                )
             }
             (None, Err(error), _) => error,
             (None, _, Some(line)) => at_line(line, "--header-line points at a blank line or past the end"),

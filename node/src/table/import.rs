@@ -11,6 +11,7 @@ use freshbound_protocol::limits::{FIELD_NAME_BYTES, KEY_BYTES, LONGEST_TIME_TO_L
 
 use super::delimited::DelimitedRows;
 use super::header::{self, Header};
+use super::links::{self, LinkOptions};
 use super::repeats::{Repeat, Repeats};
 use super::text::{self, HEAD_BYTES, Lines};
 use super::{Content, Format, ImportError, Row, at_line, code_page, excerpt, json_lines};
@@ -23,6 +24,8 @@ const READ_BUFFER_BYTES: usize = 64 << 10;
 pub struct ImportOptions {
     /// The column or member that holds the key. An export needs none.
     pub key: Option<String>,
+    /// Makes each row a link of its key's record, rather than the record.
+    pub links: Option<LinkOptions>,
     pub format: Option<Format>,
     /// What the file's name suggests; its content may overrule that.
     pub suggested_format: Option<Format>,
@@ -75,7 +78,7 @@ fn stamp(file: &File) -> io::Result<(u64, Option<SystemTime>)> {
 
 enum Layout {
     Delimited(Header),
-    Json { key: Option<String> },
+    Json { key: Option<String>, links: Option<LinkOptions> },
     JsonExport,
 }
 
@@ -84,8 +87,8 @@ pub struct Import {
     input: Input,
     encoding: &'static Encoding,
     layout: Layout,
-    /// How many keys the file holds.
-    pub keys: u64,
+    /// How many keys the file holds, or how many links if it is an edge list.
+    pub count: u64,
     /// What was concluded about the file that its owner should hear.
     pub notes: Vec<String>,
 }
@@ -96,12 +99,23 @@ impl Import {
         let mut notes = Vec::new();
         let encoding = choose_encoding(&input, options, &mut notes)?;
         let layout = choose_layout(&input, encoding, options, &mut notes)?;
-        let mut import = Import { input, encoding, layout, keys: 0, notes };
+        let mut import = Import { input, encoding, layout, count: 0, notes };
+        if import.is_export() && options.links.is_some() {
+            return Err(ImportError::ExportAsEdgeList);
+        }
         if import.is_export() && options.key.is_some() {
             import.notes.push("the file is an export, which names its own keys; --key is not used".to_owned());
         }
-        let (keys, notes) = import.check_rows(on_row)?;
-        import.keys = keys;
+        let rows = import.numbered_rows()?.map(|row| {
+            let (line, row) = row?;
+            check_limits(&row).map_err(|reason| at_line(line, reason))?;
+            Ok((line, row))
+        });
+        let (count, notes) = match &options.links {
+            Some(options) => links::check(rows, options, on_row)?,
+            None => import.check_records(rows, on_row)?,
+        };
+        import.count = count;
         import.notes.extend(notes);
         Ok(import)
     }
@@ -109,6 +123,15 @@ impl Import {
     /// The rows in the file's order. They fail only if the disk does or the file has changed.
     pub fn rows(&mut self) -> Result<impl Iterator<Item = Result<Row, ImportError>>, ImportError> {
         Ok(self.numbered_rows()?.map(|row| row.map(|(_, row)| row)))
+    }
+
+    /// Each row's line and key.
+    pub fn numbered_keys(&mut self) -> Result<impl Iterator<Item = Result<(u64, Bytes), ImportError>>, ImportError> {
+        Ok(self.numbered_rows()?.map(|row| row.map(|(line, row)| (line, row.key))))
+    }
+
+    pub fn is_edge_list(&self) -> bool {
+        matches!(self.layout, Layout::Json { links: Some(_), .. } | Layout::Delimited(Header { links: Some(_), .. }))
     }
 
     fn is_export(&self) -> bool {
@@ -122,22 +145,25 @@ impl Import {
                 let mut rows = DelimitedRows::new(lines, header.clone());
                 Box::new(move || rows.next_row())
             }
-            Layout::Json { key } => {
-                Box::new(move || next_json_row(&mut lines, |line| json_lines::record(line, key.as_deref())))
-            }
+            Layout::Json { key, links } => Box::new(move || {
+                next_json_row(&mut lines, |line| json_lines::record(line, key.as_deref(), links.as_ref()))
+            }),
             Layout::JsonExport => Box::new(move || next_json_row(&mut lines, json_lines::exported)),
         };
         Ok(std::iter::from_fn(move || next_row().transpose().or_else(|| self.input.check_unchanged().err().map(Err))))
     }
 
     /// Returns the number of keys, and notes on those that may not be what their owner meant.
-    fn check_rows(&self, mut on_row: impl FnMut()) -> Result<(u64, Vec<String>), ImportError> {
+    fn check_records(
+        &self,
+        rows: impl Iterator<Item = Result<(u64, Row), ImportError>>,
+        mut on_row: impl FnMut(),
+    ) -> Result<(u64, Vec<String>), ImportError> {
         let (mut keys, mut padded, mut total) = (0, None, None);
         let mut repeats = Repeats::new();
         let mut open_record: Option<Bytes> = None;
-        for row in self.numbered_rows()? {
+        for row in rows {
             let (line, row) = row?;
-            check_limits(&row).map_err(|reason| at_line(line, reason))?;
             if let Content::MoreFields(_) = row.content {
                 if open_record.as_ref() != Some(&row.key) {
                     return Err(at_line(line, format!("more fields of {}, without its start above", excerpt(row.key))));
@@ -159,7 +185,8 @@ impl Import {
             return Ok((keys, padded.into_iter().chain(total).filter(|_| !self.is_export()).collect()));
         };
         let others = if count > 1 { format!("; {count} rows in all repeat a key") } else { String::new() };
-        Err(at_line(line, format!("the key {} is repeated from line {first_line}{others}", excerpt(key))))
+        let hint = if self.is_export() { "" } else { ". If the file is an edge list, use --link" };
+        Err(at_line(line, format!("the key {} is repeated from line {first_line}{others}{hint}", excerpt(key))))
     }
 }
 
@@ -218,7 +245,7 @@ fn choose_layout(
     } else if json_lines::is_export(first) {
         Layout::JsonExport
     } else {
-        Layout::Json { key: options.key.clone() }
+        Layout::Json { key: options.key.clone(), links: options.links.clone() }
     })
 }
 

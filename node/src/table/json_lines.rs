@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::cells::MAX_COLUMNS;
+use super::links::{Cell, LinkColumns, LinkOptions};
 use super::{Content, Row, excerpt, header, json};
 
 const MARK: &str = "freshbound";
@@ -45,23 +46,34 @@ pub(super) fn is_export(line: &str) -> bool {
 }
 
 /// A line of anybody's file.
-pub(super) fn record(line: &str, key: Option<&str>) -> Result<Row, String> {
+pub(super) fn record(line: &str, key: Option<&str>, links: Option<&LinkOptions>) -> Result<Row, String> {
     let members = Members::parse(line)?;
-    let position = key.map(|key| header::key_position(members.names(), key)).transpose()?.flatten();
-    let (name, raw) = &members.0[position.ok_or_else(|| header::no_such_key(members.names(), key))?];
-    let key = as_written(name, raw)?;
+    let position = key.map(|key| header::column_position(members.names(), "--key", key)).transpose()?.flatten();
+    let position = position.ok_or_else(|| header::no_such_column(members.names(), key))?;
+    let (name, raw) = &members.0[position];
+    let key = Bytes::from(as_written(name, raw)?);
     if key.trim_ascii().is_empty() || raw.get().starts_with(['n', '{', '[']) {
         return Err(format!("the key {} is {}; it must be a number or some text", excerpt(name), excerpt(&key)));
     }
-    let fields = members.0.into_iter().map(|(name, raw)| as_written(&name, raw).map(|value| (name.into(), value)));
-    Ok(Row { key, content: Content::Fields(fields.collect::<Result<_, _>>()?), ttl: None })
+    let texts = members.0.iter().map(|(name, raw)| as_written(name, raw)).collect::<Result<Vec<_>, _>>()?;
+    if let Some(links) = links {
+        let cells = members.0.iter().zip(&texts);
+        let cells: Vec<_> = cells.map(|((name, raw), text)| Cell { name, text, is_json: !is_string(raw) }).collect();
+        return LinkColumns::find(members.names(), position, links)?.row(key, &cells);
+    }
+    let fields = members.0.into_iter().zip(texts).map(|((name, _), text)| (name.into(), text.into()));
+    Ok(Row { key, content: Content::Fields(fields.collect()), ttl: None })
 }
 
-fn as_written(name: &str, raw: &RawValue) -> Result<Bytes, String> {
-    if !raw.get().starts_with('"') {
-        return Ok(Bytes::copy_from_slice(raw.get().as_bytes()));
+fn is_string(raw: &RawValue) -> bool {
+    raw.get().starts_with('"')
+}
+
+fn as_written(name: &str, raw: &RawValue) -> Result<String, String> {
+    if !is_string(raw) {
+        return Ok(raw.get().to_owned());
     }
-    decode::<String>(raw).map(Bytes::from).map_err(|reason| format!("{}: {reason}", excerpt(name)))
+    decode(raw).map_err(|reason| format!("{}: {reason}", excerpt(name)))
 }
 
 /// A line of an export.

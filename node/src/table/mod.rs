@@ -13,6 +13,7 @@ mod header;
 mod import;
 pub mod json;
 mod json_lines;
+mod links;
 mod marked_table;
 mod repeats;
 #[cfg(test)]
@@ -26,6 +27,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use export::{Destination, Export, ExportError};
 pub use import::{Import, ImportOptions, Input};
+pub use links::{Label, LinkOptions};
 use text::TextError;
 
 /// One key's content, or a further part of it.
@@ -42,7 +44,7 @@ pub enum Content {
     Value(Bytes),
     /// A record, which replaces whatever the key held.
     Fields(Vec<(Bytes, Bytes)>),
-    /// More of the record in the row before, so that a record of any size streams.
+    /// Fields added to a record: a link, or more of the row before, so that a record of any size streams.
     MoreFields(Vec<(Bytes, Bytes)>),
 }
 
@@ -79,6 +81,8 @@ pub enum ImportError {
     AtLine { line: u64, reason: String },
     #[error("the file is empty")]
     Empty,
+    #[error("the file is an export, not an edge list; import it without --link")]
+    ExportAsEdgeList,
     #[error("the file changed while it was being read")]
     Changed,
 }
@@ -88,7 +92,7 @@ fn at_line(line: u64, reason: impl Into<String>) -> ImportError {
 }
 
 /// The start of someone's text, quoted and escaped for a message.
-fn excerpt(text: impl AsRef<[u8]>) -> String {
+pub fn excerpt(text: impl AsRef<[u8]>) -> String {
     const MAX_CHARS: usize = 60;
     let text = String::from_utf8_lossy(text.as_ref());
     match text.char_indices().nth(MAX_CHARS) {

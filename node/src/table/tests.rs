@@ -1,5 +1,7 @@
 //! Whole files in and out.
 
+mod links;
+
 use std::fs;
 use std::time::Duration;
 

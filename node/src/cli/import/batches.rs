@@ -1,8 +1,11 @@
 //! Turning rows into batches of mutations.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bytes::Bytes;
 use freshbound_client::{Action, Condition, Field, Mutation};
+use freshbound_protocol::limits::ITEM_OVERHEAD;
 
 use crate::table::{Content, Row};
 
@@ -21,27 +24,48 @@ impl Batches {
         Batches { ttl, parts: Vec::new().into_iter() }
     }
 
+    /// Fields added to one key share a mutation, and so one write of the key and one invalidation. They go last,
+    /// which keeps them behind the start of their record.
     pub fn next<E>(&mut self, rows: &mut impl Iterator<Item = Result<Row, E>>) -> Result<Option<Vec<Mutation>>, E> {
         let (mut batch, mut items, mut bytes) = (Vec::new(), 0, 0);
+        let mut additions: BTreeMap<Bytes, (Option<Duration>, Vec<Field>)> = BTreeMap::new();
         while items < BATCH_ITEMS && bytes < BATCH_BYTES {
             let Some(Row { key, content, ttl }) = self.parts.next() else {
                 let Some(row) = rows.next().transpose()? else { break };
                 self.parts = row.split(BATCH_ITEMS, BATCH_BYTES).into_iter();
                 continue;
             };
-            let fields = |pairs: Vec<_>| pairs.into_iter().map(|(name, value)| Field { name, value }).collect();
-            let (count, action) = match content {
-                Content::Value(value) => (0, Action::Put(value)),
-                Content::Fields(pairs) => (pairs.len(), Action::PutRecord(fields(pairs))),
-                Content::MoreFields(pairs) => (pairs.len(), Action::SetFields(fields(pairs))),
+            let ttl = ttl.or(self.ttl);
+            items += 1;
+            bytes += key.len() + ITEM_OVERHEAD;
+            let count_in = |(name, value)| {
+                let field = Field { name, value };
+                items += 1;
+                bytes += field.weight();
+                field
             };
-            let mutation = Mutation { key, condition: Condition::Always, ttl: ttl.or(self.ttl), action };
-            items += 1 + count;
-            bytes += mutation.weight();
-            batch.push(mutation);
+            match content {
+                Content::Value(value) => {
+                    bytes += value.len();
+                    batch.push(mutation(key, ttl, Action::Put(value)));
+                }
+                Content::Fields(pairs) => {
+                    batch.push(mutation(key, ttl, Action::PutRecord(pairs.into_iter().map(count_in).collect())));
+                }
+                Content::MoreFields(pairs) => {
+                    let (last_ttl, fields) = additions.entry(key).or_default();
+                    *last_ttl = ttl.or(*last_ttl);
+                    fields.extend(pairs.into_iter().map(count_in));
+                }
+            }
         }
+        batch.extend(additions.into_iter().map(|(key, (ttl, fields))| mutation(key, ttl, Action::SetFields(fields))));
         Ok((!batch.is_empty()).then_some(batch))
     }
+}
+
+fn mutation(key: Bytes, ttl: Option<Duration>, action: Action) -> Mutation {
+    Mutation { key, condition: Condition::Always, ttl, action }
 }
 
 #[cfg(test)]
@@ -50,7 +74,7 @@ mod tests {
 
     use freshbound_protocol::message::Command;
 
-    use super::{Action, BATCH_ITEMS, Batches, Content, Row};
+    use super::{Action, BATCH_ITEMS, Batches, Content, Field, Row, mutation};
 
     #[test]
     fn a_batch_reads_no_further_than_its_own_rows() {
@@ -59,6 +83,19 @@ mod tests {
         let mut endless = std::iter::repeat(Ok::<_, ()>(row)).inspect(|_| read.set(read.get() + 1));
         assert_eq!(Batches::new(None).next(&mut endless).unwrap().unwrap().len(), BATCH_ITEMS);
         assert_eq!(read.get(), BATCH_ITEMS);
+    }
+
+    #[test]
+    fn the_links_of_one_key_share_a_mutation_that_sets_no_time_to_live() {
+        let link = |(key, name): (&'static str, &'static str)| {
+            let content = Content::MoreFields(vec![(name.into(), "{}".into())]);
+            Ok::<_, ()>(Row { key: key.into(), content, ttl: None })
+        };
+        let mut rows = [("a", "to/b"), ("b", "to/a"), ("a", "to/c")].into_iter().map(link);
+        let added = |names: &[&str]| Action::SetFields(names.iter().map(|name| Field::new(name, "{}")).collect());
+        let expected =
+            [mutation("a".into(), None, added(&["to/b", "to/c"])), mutation("b".into(), None, added(&["to/a"]))];
+        assert_eq!(Batches::new(None).next(&mut rows).unwrap().unwrap(), expected);
     }
 
     #[test]
