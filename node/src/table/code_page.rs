@@ -67,8 +67,9 @@ impl Evidence {
         let guess = detector.guess(None, Utf8Detection::Deny);
         let (name, reading) = (guess.name(), excerpt(&*guess.decode_without_bom_handling(&sample).0));
         if let Some(utf8_line) = self.utf8_line {
+            let place = if utf8_line == line { "its start".to_owned() } else { format!("line {utf8_line}") };
             let reason = format!(
-                "not valid UTF-8, though line {utf8_line} has UTF-8 in it: the file is damaged or mixes encodings. \
+                "not valid UTF-8, though {place} has UTF-8 in it: the file is damaged or mixes encodings. \
                  If all of it is in one code page, name that, as in --encoding {name}"
             );
             return Err(at_line(line, reason));

@@ -127,6 +127,7 @@ fn what_is_ambiguous_is_refused_with_its_line_and_cause() {
         (b"name,kind\nx,id\ny,z\n", "line 2: the key column is named here, but line 1 could be the header"),
         (b"Title\nno;name\n1;x\n", "line 2: no column is called \"id\"; there are \"no\", \"name\""),
         (b"id,a\n1,\xc3\xa9\n2,\xe9\n", "line 3: not valid UTF-8, though line 2 has UTF-8"),
+        (b"id,a\n1,\xc3\xa9\xe9\n", "line 2: not valid UTF-8, though its start has UTF-8"),
         (long_key.as_bytes(), "line 2: a key of 20000 bytes is over the limit of 16KiB"),
         (b"{\"id\":1}\n{\"id\":\"1\"}\n", "line 2: the key \"1\" is repeated"),
         (b"{\"id\":1,\"a\":1,\"a\":2}\n", "line 1: two members are called \"a\""),
