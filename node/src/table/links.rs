@@ -3,6 +3,8 @@
 //! A reader finds the links of one label by the prefix `LABEL/`, and takes the rest of each name as a key. So a key
 //! may hold a slash, but a label may not: the links of `a/b` would pass for links of `a`.
 
+use std::collections::HashMap;
+
 use bytes::Bytes;
 use freshbound_protocol::limits::VALUE_BYTES;
 
@@ -15,6 +17,9 @@ const LABEL_END: char = '/';
 
 /// Joins a key to a field's name for sorting. Both are UTF-8, which never has this byte.
 const KEY_END: u8 = 0xff;
+
+/// Labels after this many different ones are compared with those, but not with each other.
+const MAX_LABELS_REMEMBERED: usize = 256;
 
 /// What makes a file an edge list.
 #[derive(Clone, Debug)]
@@ -138,25 +143,27 @@ fn object<'a>(cells: impl Iterator<Item = &'a Cell<'a>>) -> Result<Bytes, String
     Ok(json.into())
 }
 
-/// Refuses a link that is there twice. Returns the number of links, and a note if one may not be what its owner meant.
+/// Refuses a link that is there twice. Returns the number of links, and notes on what may not have been meant.
 pub(super) fn check(
     rows: impl Iterator<Item = Result<(u64, Row), ImportError>>,
     options: &LinkOptions,
     mut on_row: impl FnMut(),
 ) -> Result<(u64, Vec<String>), ImportError> {
     let (mut links, mut padded, mut repeats) = (0, None, Repeats::new());
+    let (mut labels, mut recased) = (HashMap::new(), None);
     for row in rows {
         let (line, Row { key, content, .. }) = row?;
         let Content::MoreFields(fields) = content else { unreachable!("an edge list only adds fields") };
         for (name, _) in fields {
             padded = padded.or_else(|| padding_note(line, &key, &name));
+            recased = recased.or_else(|| letter_case_note(&mut labels, line, &name));
             repeats.add(&[&key[..], &[KEY_END], &name].concat(), line).map_err(ImportError::Scratch)?;
             links += 1;
         }
         on_row();
     }
     let Some(Repeat { key: link, first_line, line, count }) = repeats.finish().map_err(ImportError::Scratch)? else {
-        return Ok((links, padded.into_iter().collect()));
+        return Ok((links, padded.into_iter().chain(recased).collect()));
     };
     let (key, name) = split_at_first(&link, KEY_END);
     let (key, name) = (excerpt(key), excerpt(name));
@@ -173,6 +180,22 @@ fn padding_note(line: u64, key: &[u8], name: &[u8]) -> Option<String> {
     let mut parts = [("key", key), ("link", to), ("label", label)].into_iter();
     let (role, text) = parts.find(|(_, text)| text.trim_ascii() != *text)?;
     Some(format!("line {line}: the {role} {} keeps the space around it", excerpt(text)))
+}
+
+/// `labels` has the first spelling and line of each label, by its lower case.
+fn letter_case_note(labels: &mut HashMap<String, (String, u64)>, line: u64, name: &[u8]) -> Option<String> {
+    let label = String::from_utf8_lossy(split_at_first(name, LABEL_END as u8).0);
+    let folded = label.to_lowercase();
+    if let Some((first, first_line)) = labels.get(&folded) {
+        return (*first != label).then(|| {
+            let (label, first) = (excerpt(&*label), excerpt(first));
+            format!("line {line}: the label {label} is kept apart from {first} of line {first_line}")
+        });
+    }
+    if labels.len() < MAX_LABELS_REMEMBERED {
+        labels.insert(folded, (label.into_owned(), line));
+    }
+    None
 }
 
 fn split_at_first(bytes: &[u8], separator: u8) -> (&[u8], &[u8]) {

@@ -54,7 +54,7 @@ impl SourceCheck<'_> {
         let Some(Source { key, first_line, .. }) = first_missing else { return Ok(()) };
         let (key, share) = (excerpt(key), format!("{} of {}", HumanCount(links_of_missing), counted(total, "link")));
         let reason = format!(
-            "line {first_line}: the key {key} has no record in space {space}, and that holds for {share}. \
+            "line {first_line}: the key {key} has no record in space {space}; such keys have {share}. \
              Import the records first, or use --create-missing"
         );
         Err(Failure::in_file(path, reason))

@@ -65,6 +65,13 @@ fn space_around_a_link_is_kept_with_a_note() {
 }
 
 #[test]
+fn a_label_in_another_letter_case_is_kept_apart_with_a_note() {
+    let (rows, notes) = read("from,to,label\na,b,route\na,b,Route\n", &labelled()).unwrap();
+    assert_eq!(rows, [link("a", "route/b", "{}"), link("a", "Route/b", "{}")]);
+    assert_eq!(notes, ["line 3: the label \"Route\" is kept apart from \"route\" of line 2"]);
+}
+
+#[test]
 fn what_is_ambiguous_is_refused_with_its_line_and_cause() {
     let long_link = format!("from,to,label\na,{},x\n", "k".repeat(20_000));
     let large_row = format!("from,to,label,a,b\na,b,x,{0},{0}\n", "v".repeat(4 << 20));
