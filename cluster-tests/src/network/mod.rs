@@ -55,6 +55,7 @@ impl fmt::Display for Party {
 struct Flow {
     is_cut: bool,
     delay: Duration,
+    bytes_per_second: Option<u32>,
     /// A connection ends when this changes.
     resets: u64,
 }
@@ -116,6 +117,11 @@ impl Network {
         self.change(from.into(), to.into(), |flow| flow.delay = delay);
     }
 
+    /// Limits the rate of each connection from `from` to `to`. So heartbeats pass while large entries crawl.
+    pub fn throttle(&self, from: impl Into<Party>, to: impl Into<Party>, bytes_per_second: u32) {
+        self.change(from.into(), to.into(), |flow| flow.bytes_per_second = Some(bytes_per_second));
+    }
+
     /// Closes the connections between the two, and loses what was on its way. They may connect again at once.
     pub fn reset(&self, one: impl Into<Party>, other: impl Into<Party>) {
         let (one, other) = (one.into(), other.into());
@@ -123,12 +129,12 @@ impl Network {
         self.change(other, one, |flow| flow.resets += 1);
     }
 
-    /// Ends the cut and the delay from `from` to `to`.
+    /// Ends the cut, the delay and the throttle from `from` to `to`.
     pub fn heal_one_way(&self, from: impl Into<Party>, to: impl Into<Party>) {
         self.change(from.into(), to.into(), Flow::heal);
     }
 
-    /// Ends every cut and delay.
+    /// Ends every cut, delay and throttle.
     pub fn heal(&self) {
         self.flows.send_modify(|flows| flows.values_mut().for_each(Flow::heal));
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use freshbound_protocol::frame;
 use freshbound_protocol::message::{Caller, Hello};
@@ -11,7 +12,7 @@ use tokio::net::tcp::OwnedWriteHalf;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Flow, Flows, Party, Subnet};
 
@@ -126,6 +127,10 @@ impl Direction {
             loop {
                 self.until(|flow| !flow.is_cut).await;
                 let length = source.read(&mut buffer).await.unwrap_or(0);
+                if let Some(rate) = self.flow().bytes_per_second {
+                    let travel = Duration::from_secs(length as u64) / rate;
+                    timeout(travel, self.until(|flow| flow.bytes_per_second.is_none())).await.ok();
+                }
                 let due = Instant::now() + self.flow().delay;
                 if sender.send((due, buffer[..length].to_vec())).await.is_err() || length == 0 {
                     return std::future::pending().await;

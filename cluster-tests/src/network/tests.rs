@@ -64,3 +64,14 @@ async fn a_delay_slows_bytes_and_a_reset_loses_them() {
     network.reset(0, 1);
     assert!(caller.receive::<u8>().await.is_err());
 }
+
+#[tokio::test]
+async fn a_throttle_holds_a_large_message_until_it_heals() {
+    let (network, mut caller, mut callee) = link().await;
+    network.throttle(1, 0, 10);
+    caller.queue(&vec![7u8; 2000]);
+    caller.flush().await.unwrap();
+    assert!(timeout(SILENCE, callee.receive::<Vec<u8>>()).await.is_err());
+    network.heal();
+    assert_eq!(callee.receive::<Vec<u8>>().await.unwrap().len(), 2000);
+}
