@@ -219,3 +219,33 @@ async fn a_key_expires_on_time_in_every_tier_whatever_the_wall_clocks_say() {
     eventually("the key expires", has_expired).await;
     assert!(space.get("lasting").strong().await.unwrap().ttl().unwrap() > Duration::from_secs(500));
 }
+
+#[tokio::test]
+async fn followers_stop_waiting_for_an_index_that_died_with_its_leader() {
+    let cluster = Cluster::builder().proxied().start().await;
+    let (leader, network) = (cluster.node(cluster.leader().await), cluster.network());
+    let [one, other] = cluster.others(leader.index())[..] else { unreachable!() };
+
+    // The leader alone gets an entry, and alone can win the next election. It logs one more when it does.
+    network.cut(one, other);
+    for follower in [one, other] {
+        network.throttle(leader.index(), follower, 10_000);
+    }
+    let last_sync = || std::fs::read(leader.data_dir().join("log.witness"));
+    let (space, earlier_sync) = (leader.client().await.space("default"), last_sync().unwrap());
+    tokio::select! {
+        written = space.put("large", vec![7; 2 << 20]).into_future() => panic!("the write ended: {written:?}"),
+        () = eventually("the entry is durable", async || Ok(last_sync()? != earlier_sync)) => drop(space),
+    }
+    leader.kill();
+    leader.start();
+    for follower in [one, other] {
+        let is_waiting = async || Ok(cluster.node(follower).status().await?.warnings.concat().contains("behind"));
+        eventually("the follower waits for the leader's index", is_waiting).await;
+    }
+
+    leader.kill();
+    network.heal_one_way(one, other);
+    network.heal_one_way(other, one);
+    cluster.until_serving().await;
+}

@@ -39,12 +39,11 @@ impl Courier {
 
     /// Like [`Courier::run_to_end`], but gives up as soon as the leader changes.
     pub async fn run(&mut self, errand: Errand) -> Result<Reply, String> {
-        let mut outlook = self.consensus.watch_outlook();
-        let leadership = outlook.borrow().leadership();
+        let change = self.consensus.change_of_leader();
         tokio::select! {
             biased;
             result = self.run_to_end(errand) => result,
-            _ = outlook.wait_for(|now| now.leadership() != leadership) => Err("the leader is changing".to_owned()),
+            cause = change => Err(cause),
         }
     }
 
@@ -82,7 +81,15 @@ impl ReadIndexes {
         Self(Courier::new(consensus, READ_INDEX_PATIENCE))
     }
 
+    /// Ends, with a cause to report, once the leader is not the one at this call.
+    pub fn change_of_leader(&self) -> impl Future<Output = String> + use<> {
+        self.0.consensus.change_of_leader()
+    }
+
     /// An index that covers every write acknowledged before this call, and a reading of log time from during it.
+    ///
+    /// A new leader names its own first entry before that is committed, and the next leader's log may end sooner. So
+    /// wait for the index only until a [`ReadIndexes::change_of_leader`] that was made before this call.
     pub async fn next(&mut self) -> Result<(u64, LogTime), String> {
         let Reply::ReadIndex { index, log_time } = self.0.run(Errand::ReadIndex).await? else {
             return Err(LinkError::WrongReply.to_string());
@@ -107,6 +114,15 @@ pub(super) enum ErrandError {
 }
 
 impl Consensus {
+    fn change_of_leader(&self) -> impl Future<Output = String> + use<> {
+        let mut outlook = self.watch_outlook();
+        let leadership = outlook.borrow().leadership();
+        async move {
+            outlook.wait_for(|now| now.leadership() != leadership).await.ok();
+            "the leader is changing".to_owned()
+        }
+    }
+
     pub(super) async fn run_errand(&self, from: NodeId, errand: Errand) -> Result<Reply, ErrandError> {
         if self.local.outlook.borrow().address_of(from).is_none() && from != self.id() {
             return Err(ErrandError::NotAMember(from));

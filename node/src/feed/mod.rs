@@ -13,11 +13,16 @@ use std::time::Duration;
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
 use freshbound_client::clock;
 use freshbound_protocol::proof::{Ask, Proof, renewal_interval};
+use freshbound_protocol::time::LogTime;
+use tokio::time::timeout;
 
 pub use self::holder::Holder;
 pub use self::subscriber::Subscriber;
 use crate::consensus::ReadIndexes;
 use crate::store::Store;
+
+/// A node that takes longer to reach the leader's index says so in its status.
+const LONGEST_UNREPORTED_LAG: Duration = Duration::from_secs(1);
 
 /// The actor that keeps a node's proof fresh. One ask is on its way at a time, and serves every read that waits.
 pub struct Feed {
@@ -58,10 +63,9 @@ impl Feed {
         self.last_ask = Some(ask);
         let holder = self.holder.clone();
         let prove = async move {
-            let answer = leader.next().await;
+            let answer = catch_up(&holder, &mut leader).await;
             *holder.trouble.lock() = answer.as_ref().err().cloned();
-            if let Ok((index, log_time)) = answer {
-                holder.reach(index).await;
+            if let Ok(log_time) = answer {
                 holder.cache.freshness().accept(ask, Proof { age: Duration::ZERO, log_time }, clock::now());
                 holder.proofs.send_replace(());
             }
@@ -71,6 +75,23 @@ impl Feed {
             feed.leader = Some(leader);
             feed.ask_if_due(context);
         }));
+    }
+}
+
+/// Waits until the holder reflects every write acknowledged before this call, and returns a reading of log time.
+async fn catch_up(holder: &Holder, leader: &mut ReadIndexes) -> Result<LogTime, String> {
+    let change_of_leader = leader.change_of_leader();
+    let (index, log_time) = leader.next().await?;
+    let reached = async {
+        if timeout(LONGEST_UNREPORTED_LAG, holder.reach(index)).await.is_err() {
+            *holder.trouble.lock() = Some(format!("it is behind the leader, which is at log index {index}"));
+            holder.reach(index).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = reached => Ok(log_time),
+        cause = change_of_leader => Err(cause),
     }
 }
 
