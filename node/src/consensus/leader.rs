@@ -91,12 +91,13 @@ impl ReadIndexes {
     /// A new leader names its own first entry before that is committed, and the next leader's log may end sooner. So
     /// wait for the index only until a [`ReadIndexes::change_of_leader`] that was made before this call.
     pub async fn next(&mut self) -> Result<(u64, LogTime), String> {
+        let asked = clock::now();
         let Reply::ReadIndex { index, log_time } = self.0.run(Errand::ReadIndex).await? else {
             return Err(LinkError::WrongReply.to_string());
         };
         let consensus = &self.0.consensus;
         if consensus.local.outlook.borrow().leader != Some(consensus.id()) {
-            consensus.local.clock.lock().follow(log_time, clock::now());
+            consensus.local.clock.lock().follow(log_time, asked, clock::now());
         }
         Ok((index, log_time))
     }

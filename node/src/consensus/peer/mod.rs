@@ -73,7 +73,7 @@ pub(super) enum Reply {
     /// The log does not have this entry.
     Conflict(EntryId),
     HigherVote(Ballot),
-    /// `log_time` lets a candidate that has just restarted go on from the last leader's clock.
+    /// `log_time` lets a candidate with no good reading of its own go on from the last leader's clock.
     Voted {
         vote: Ballot,
         is_granted: bool,

@@ -131,9 +131,8 @@ impl Peer {
         let (vote, last, is_transfer) = (ask.vote.into(), ask.last_log_id.map(Into::into), ask.leadership_transfer);
         let reply = self.link.call(&Request::Vote { vote, last, is_trial, is_transfer }).await?;
         let Reply::Voted { vote, is_granted, last, log_time } = reply else { return Err(LinkError::WrongReply) };
-        let (mut clock, now) = (self.local.clock.lock(), clock::now());
-        if let Some(log_time) = log_time.filter(|_| clock.estimate(now).is_none()) {
-            clock.follow(log_time, now);
+        if let Some(log_time) = log_time {
+            self.local.clock.lock().consult(log_time, clock::now());
         }
         Ok(VoteResponse::new(VoteOf::<Types>::from(vote), last.map(Into::into), is_granted))
     }
