@@ -8,6 +8,7 @@ use freshbound_protocol::codec;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::{Admin, Failure};
 use freshbound_protocol::time::LogTime;
+use futures_util::TryStreamExt;
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::{RaftLogReader, StorageError};
 use serde::Serialize;
@@ -79,6 +80,22 @@ async fn the_log_reads_alike_from_memory_and_file_in_bounded_batches() {
         drop(log);
         log = Log::open(&directory.path().join("log.redb")).unwrap();
     }
+}
+
+#[tokio::test]
+async fn entries_that_the_file_hides_are_neither_applied_around_nor_sent_around() {
+    let directory = TempDir::new().unwrap();
+    let entries = [0, 1, 2, 5, 6].map(|index| Entry { id: id(1, index), body: Body::Blank });
+    open(&directory).log.commit(vec![Change::Append(entries.into())]).await;
+    let mut log = open(&directory).log;
+
+    for indexes in [0..7, 0..5, 3..7, 3..4] {
+        let applied = log.entries_stream(indexes.clone()).await.try_collect::<Vec<_>>().await;
+        assert!(applied.is_err_and(|error| error.to_string().contains("entry 3 is missing")), "{indexes:?}");
+    }
+    assert!(log.limited_get_log_entries(0, 7).await.is_err());
+    assert!(log.limited_get_log_entries(3, 5).await.is_err());
+    assert_eq!(log.limited_get_log_entries(5, 9).await.unwrap().len(), 2);
 }
 
 fn bytes_of<T: Serialize>(all: impl IntoIterator<Item = T>) -> Vec<String> {

@@ -143,7 +143,7 @@ impl Log {
                 let tail = self.shared.tail.lock();
                 let end = indexes.end.min(EntryId::next_index(tail.last()));
                 start = start.max(tail.facts.first_index()).min(end);
-                let older = start..tail.recent.first_key_value().map_or(end, |(&first, _)| first.min(end));
+                let older = start..end.min(tail.only_in_file().end);
                 if older.is_empty() {
                     tail.recent.range(start..end).all(|(_, entry)| batch.add(entry.clone()));
                     return batch.entries;
@@ -160,12 +160,18 @@ impl Log {
         }
     }
 
-    /// Halts the node if a damaged page has hidden entries. Sent on, they would leave a hole in another log.
-    fn check_no_gap(&self, start: u64, entries: &[Entry]) {
-        let first_missing = (start..).zip(entries).find(|(index, entry)| entry.id.index != *index);
-        if first_missing.is_some_and(|(index, _)| index >= EntryId::next_index(self.purged())) {
-            Err::<(), _>(Fault::damaged("an entry is missing")).or_halt(&self.shared.file.path);
+    /// Like [`Log::read`], but starts at the first index and skips none. A damaged page can hide entries, which would
+    /// leave a hole in the store or in another log.
+    async fn read_unbroken(&self, indexes: Range<u64>, most_bytes: u64) -> Result<Vec<Entry>, DiskError> {
+        let mut entries = self.read(indexes.clone(), most_bytes).await;
+        let unbroken = indexes.clone().zip(&entries).take_while(|(index, entry)| entry.id.index == *index).count();
+        let (next, is_broken) = (indexes.start + unbroken as u64, entries.is_empty() || unbroken < entries.len());
+        // An entry may also have been purged or truncated during the read.
+        if is_broken && indexes.contains(&next) && self.shared.tail.lock().only_in_file().contains(&next) {
+            return Err(Fault::damaged(format!("entry {next} is missing")).at(&self.shared.file.path));
         }
+        entries.truncate(unbroken);
+        Ok(entries)
     }
 }
 

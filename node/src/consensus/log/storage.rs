@@ -1,12 +1,13 @@
 //! The log as openraft sees it.
 //!
 //! The commit index is not stored. A node that restarts learns it from the leader, and can prove nothing before that.
+//! An error from here stops Raft, which halts the node.
 
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
@@ -26,8 +27,7 @@ impl RaftLogReader<Types> for Log {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<EntryOf<Types>>> {
-        let entries = self.read(start..end, BATCH_BYTES).await;
-        self.check_no_gap(start, &entries);
+        let entries = self.read_unbroken(start..end, BATCH_BYTES).await.map_err(io::Error::other)?;
         Ok(entries.into_iter().map(Into::into).collect())
     }
 
@@ -36,12 +36,12 @@ impl RaftLogReader<Types> for Log {
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
         let (log, Range { start, end }) = (&*self, half_open(indexes));
-        let batches = stream::unfold(start, move |start| async move {
-            let entries = log.read(start..end, BATCH_BYTES).await;
-            let next = entries.last()?.id.index + 1;
-            Some((stream::iter(entries), next))
+        let batches = stream::try_unfold(start, move |start| async move {
+            let entries = log.read_unbroken(start..end, BATCH_BYTES).await.map_err(io::Error::other)?;
+            let next = entries.last().map(|last| last.id.index + 1);
+            io::Result::Ok(next.map(|next| (stream::iter(entries).map(|entry| Ok(entry.into())), next)))
         });
-        batches.flatten().map(|entry| Ok(entry.into()))
+        batches.try_flatten()
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {

@@ -1,6 +1,7 @@
 //! What is known of the log without its file: its newest entries, and roughly how its bytes are spread.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use super::file::{Change, Facts};
 use crate::consensus::format::{Entry, EntryId};
@@ -32,6 +33,12 @@ impl Tail {
 
     pub fn last(&self) -> Option<EntryId> {
         self.last_appended.or(self.facts.purged)
+    }
+
+    /// The indexes of the entries that are too old to be in `recent`.
+    pub fn only_in_file(&self) -> Range<u64> {
+        let first_recent = self.recent.first_key_value().map(|(&index, _)| index);
+        self.facts.first_index()..first_recent.unwrap_or(EntryId::next_index(self.last()))
     }
 
     pub fn bytes(&self) -> u64 {
