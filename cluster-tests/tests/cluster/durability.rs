@@ -1,6 +1,7 @@
 //! An acknowledged write is never lost, and never applied twice.
 
 use std::cell::{Cell, RefCell};
+use std::fs;
 use std::time::Duration;
 
 use cluster_tests::{Cluster, eventually};
@@ -86,4 +87,29 @@ async fn a_deep_pipeline_keeps_its_order_through_the_death_of_its_node() {
         counted.value
     };
     assert_eq!(join_all((1..=WRITES).map(increment)).await, (1..=WRITES).collect::<Vec<_>>());
+}
+
+#[tokio::test]
+async fn the_leader_warns_of_a_member_that_was_put_back_from_a_copy() {
+    const WARNING: &str = "has lost log entries";
+    let cluster = Cluster::start(3).await;
+    let leader = cluster.node(cluster.leader().await);
+    let (member, copy) = (cluster.node(cluster.others(leader.index())[0]), cluster.directory().join("copy"));
+    member.kill();
+    fs::create_dir(&copy).unwrap();
+    for file in fs::read_dir(member.data_dir()).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), copy.join(file.file_name())).unwrap();
+    }
+
+    let client = leader.client().await;
+    client.space("default").put("key", "value").await.unwrap();
+    member.restart().await;
+    let has_acknowledged = async || Ok(client.members().await?[member.index()].lag == Some(0));
+    eventually("the member acknowledges the write", has_acknowledged).await;
+    assert!(!leader.log().contains(WARNING));
+
+    member.wipe();
+    fs::rename(&copy, member.data_dir()).unwrap();
+    member.restart().await;
+    assert!(leader.log().contains(&format!("{} {WARNING}", member.address())));
 }

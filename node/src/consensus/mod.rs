@@ -73,7 +73,7 @@ impl Consensus {
         let Files { log, store, .. } = files;
         let machine = StateMachine::new(store.clone(), tiers).unwrap_or_else(|error| halt(error));
         let local = Arc::new(Local::new(log.clone(), address));
-        let raft = openraft::Raft::new(local.id, Arc::new(config()), Network(local.clone()), log, machine).await;
+        let raft = openraft::Raft::new(local.id, Arc::new(config()), Network::new(local.clone()), log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
         let (roster_turn, snapshot_name) = Default::default();
         let this = Arc::new(Self { raft, local, store, seeds, roster_turn, snapshot_name });

@@ -1,7 +1,8 @@
 //! The other members as openraft sees them. Each of its clients has a link of its own, so heartbeats never queue
 //! behind entries or a snapshot.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use freshbound_client::clock;
@@ -18,9 +19,10 @@ use openraft::raft::{
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use parking_lot::Mutex;
 
 use super::{Link, LinkError, Reply, Request, snapshot};
-use crate::consensus::format::Types;
+use crate::consensus::format::{EntryId, Types};
 use crate::consensus::local::Local;
 use crate::consensus::machine::SnapshotData;
 
@@ -33,17 +35,36 @@ const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(15);
 const MOST_APPENDS_IN_FLIGHT: usize = 16;
 const MOST_BACKLOG: usize = 4 << 20;
 
-pub struct Network(pub Arc<Local>);
+/// The last entry that a member has said is on its disk. Its clients share this, and it ends with them.
+type Acknowledged = Mutex<Option<EntryId>>;
+
+pub struct Network {
+    local: Arc<Local>,
+    acknowledged: HashMap<NodeId, Weak<Acknowledged>>,
+}
+
+impl Network {
+    pub fn new(local: Arc<Local>) -> Self {
+        Self { local, acknowledged: HashMap::new() }
+    }
+
+    fn peer(&mut self, target: NodeId, address: &str, patience: Duration) -> Peer {
+        self.acknowledged.retain(|_, shared| shared.strong_count() > 0);
+        let acknowledged = self.acknowledged.get(&target).and_then(Weak::upgrade).unwrap_or_default();
+        self.acknowledged.insert(target, Arc::downgrade(&acknowledged));
+        Peer { target, link: self.local.link(target, address, patience), local: self.local.clone(), acknowledged }
+    }
+}
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, target: NodeId, address: &String) -> Peer {
-        Peer { target, link: self.0.link(target, address, PATIENCE), local: self.0.clone() }
+        self.peer(target, address, PATIENCE)
     }
 
     async fn new_snapshot_client(&mut self, target: NodeId, address: &String) -> Peer {
-        Peer { target, link: self.0.link(target, address, SNAPSHOT_PATIENCE), local: self.0.clone() }
+        self.peer(target, address, SNAPSHOT_PATIENCE)
     }
 }
 
@@ -51,6 +72,7 @@ pub struct Peer {
     target: NodeId,
     link: Link,
     local: Arc<Local>,
+    acknowledged: Arc<Acknowledged>,
 }
 
 impl From<LinkError> for RPCError<Types> {
@@ -79,21 +101,23 @@ impl NetStreamAppend<Types> for Peer {
         Box::pin(async move {
             self.follow_move();
             self.link.begin().await?;
-            let replies = stream::unfold(Some((&mut self.link, requests.fuse())), |state| async move {
-                let (link, mut requests) = state?;
-                let appended = loop {
+            let replies = stream::unfold(Some((self, requests.fuse())), |state| async move {
+                let (peer, mut requests) = state?;
+                let link = &mut peer.link;
+                let reply = loop {
                     let has_room = link.awaited() < MOST_APPENDS_IN_FLIGHT && link.backlog() < MOST_BACKLOG;
                     tokio::select! {
                         biased;
                         Some(request) = requests.next(), if has_room || link.awaited() == 0 => {
                             link.send(&append(request));
                         }
-                        reply = link.receive(), if link.awaited() > 0 => break appended(reply),
+                        reply = link.receive(), if link.awaited() > 0 => break reply,
                         else => return None,
                     }
                 };
+                let appended = appended(reply.inspect(|reply| peer.watch_for_lost_entries(reply)));
                 let goes_on = matches!(appended, Ok(Ok(_)));
-                Some((appended, goes_on.then_some((link, requests))))
+                Some((appended, goes_on.then_some((peer, requests))))
             });
             Ok(replies.boxed())
         })
@@ -124,6 +148,23 @@ impl Peer {
         let outlook = self.local.outlook.borrow();
         if let Some(address) = outlook.address_of(self.target).filter(|&address| address != self.link.address) {
             self.link = self.local.link(self.target, address, self.link.patience);
+        }
+    }
+
+    /// A member that was put back from a copy cannot tell, and openraft sends it the entries again without a word.
+    fn watch_for_lost_entries(&self, reply: &Reply) {
+        let mut acknowledged = self.acknowledged.lock();
+        match *reply {
+            Reply::Appended(matched) => *acknowledged = matched.max(*acknowledged),
+            Reply::Conflict(missing) if acknowledged.take_if(|last| missing.index <= last.index).is_some() => {
+                tracing::warn!(
+                    "the member at {} has lost log entries that it had acknowledged. Either its disk ignores syncs or \
+                     its data directory was put back from a copy, and both can lose acknowledged writes: start a \
+                     member with an empty directory, never with an old one",
+                    self.link.address
+                );
+            }
+            _ => {}
         }
     }
 
