@@ -69,6 +69,35 @@ async fn a_wiped_founder_replaces_its_old_self_and_founds_nothing() {
 }
 
 #[tokio::test]
+async fn founders_that_all_lose_their_disks_found_nothing_beside_the_cluster_that_outgrew_them() {
+    let mut cluster = Cluster::start(2).await;
+    for _ in 0..3 {
+        let joiner = cluster.add_node();
+        cluster.node(joiner).until_voting().await;
+    }
+    let (founders, joiner) = (&cluster.nodes()[..2], cluster.node(2));
+    let client = joiner.client().await;
+    eventually("the last change is over", async || Ok(client.add_member(joiner.address()).await.is_ok())).await;
+    eventually("a joiner leads", async || Ok(client.transfer_leader(Some(joiner.address())).await.is_ok())).await;
+    client.space("default").put("key", "value").await.unwrap();
+    assert!(founders[0].status().await.unwrap().warnings.concat().contains("second cluster"));
+
+    founders.iter().for_each(Node::wipe);
+    founders.iter().for_each(Node::start);
+    let has_decided = async || {
+        assert_eq!(founders[0].status().await?.cluster, None);
+        Ok(founders[0].log().contains("founds no other"))
+    };
+    eventually("the first says why it waits", has_decided).await;
+
+    client.add_member(founders[0].address()).await.unwrap();
+    for founder in founders {
+        founder.until_voting().await;
+        assert_eq!(value_on(founder, "key").await.as_deref(), Some("value"));
+    }
+}
+
+#[tokio::test]
 async fn a_removal_that_would_lose_the_quorum_is_refused() {
     let cluster = Cluster::start(3).await;
     let leader = cluster.leader().await;

@@ -2,9 +2,10 @@
 //!
 //! Two clusters must never form from one set of nodes. So a node founds only when it has the lowest address of its
 //! peers and every other has just said that it was never in a cluster. A node that lost its disk is told otherwise,
-//! or gets no answer, and so joins.
+//! or gets no answer, and so joins. If all of the peers lost theirs, in a cluster that has outgrown them, the only sign
+//! is that other members still call for the old nodes. So a founder first listens for such a call.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +23,9 @@ use super::{Consensus, Outlook};
 const SCOUT_TIMEOUT: Duration = Duration::from_secs(2);
 const JOIN_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// How long a founder listens. A leader calls every member in this time, and so does a member that has no leader.
+const FOUNDING_DELAY: Duration = Duration::from_secs(1);
 
 /// How often a node that is still outside says why.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
@@ -52,15 +56,19 @@ impl Consensus {
         }
         match self.cluster() {
             Some(own) if own != cluster => Err(format!("this node is in cluster {own}, and the caller in {cluster}")),
-            _ if to != self.id() => Err(format!("this is node {}, and the caller meant node {to}", self.id())),
+            _ if to != self.id() => {
+                self.claimant.get_or_init(|| cluster);
+                Err(format!("this is node {}, and the caller meant node {to}", self.id()))
+            }
             _ => Ok(()),
         }
     }
 
     /// Ends once this node has been a member, under the address that it has now.
     pub(super) async fn take_place(self: Arc<Self>) {
-        let mut next_complaint = Instant::now() + COMPLAINT_INTERVAL;
-        while let Err(cause) = self.try_to_take_place().await {
+        let started = Instant::now();
+        let mut next_complaint = started + COMPLAINT_INTERVAL;
+        while let Err(cause) = self.try_to_take_place(started).await {
             if Instant::now() >= next_complaint {
                 tracing::warn!("waiting to join the cluster: {cause}");
                 next_complaint = Instant::now() + COMPLAINT_INTERVAL;
@@ -69,14 +77,23 @@ impl Consensus {
         }
     }
 
-    /// Something to tell the operator of a node that would found a second cluster if it lost its disk.
+    /// Something to tell the operator when the first voters are no longer a majority: a loss of disks that the cluster
+    /// survives could then make them found a second one.
     pub fn lone_founder_warning(&self, outlook: &Outlook) -> Option<String> {
-        let is_alone = !matches!(self.seeds, Seeds::Join(_)) && self.other_seeds().next().is_none();
-        (is_alone && outlook.members.len() > 1).then(|| {
-            "this node was started alone and its cluster has grown: restart it with --join and the address of another \
-             member, or it will found a second cluster if it ever loses its data directory"
-                .to_owned()
-        })
+        let founders = self.other_seeds().count() + 1;
+        // A node and the one that replaces it are both listed for a while.
+        let members: BTreeSet<&String> = outlook.members.iter().map(|(_, address)| address).collect();
+        if matches!(self.seeds, Seeds::Join(_)) || members.len() < 2 * founders {
+            return None;
+        }
+        let (start, loss) = match founders {
+            1 => ("was started alone and its cluster has grown", "it loses its data directory"),
+            _ => ("has a --peers that its cluster has outgrown", "all of those peers lose their data directories"),
+        };
+        Some(format!(
+            "this node {start}: restart it with --join and the addresses of other members. Otherwise a second cluster \
+             can be founded if {loss} while the rest are out of reach"
+        ))
     }
 
     fn other_seeds(&self) -> impl Iterator<Item = &String> {
@@ -87,7 +104,7 @@ impl Consensus {
         seeds.iter().filter(|seed| **seed != self.local.address)
     }
 
-    async fn try_to_take_place(&self) -> Result<(), String> {
+    async fn try_to_take_place(&self, started: Instant) -> Result<(), String> {
         let identity = self.local.log.identity();
         if let Some(founders) = identity.founders.filter(|_| self.local.log.last().is_none()) {
             self.raft.initialize(founders.addresses).await.map_err(|error| error.to_string())?;
@@ -125,12 +142,21 @@ impl Consensus {
         if !obstacles.is_empty() {
             return Err(obstacles.join("; "));
         }
+        if let Some(claimant) = self.claimant.get().filter(|_| identity.cluster.is_none()) {
+            return Err(format!(
+                "cluster {claimant} has a member at this address, so this node founds no other. Restart it with --join \
+                 and the address of a running member, or else stop that cluster and restart this node"
+            ));
+        }
         let is_first = others.iter().all(|other| self.local.address < **other);
         if matches!(self.seeds, Seeds::Join(_)) || !is_first || identity.cluster.is_some() {
             return Err("none of the other nodes is in a cluster yet".to_owned());
         }
+        if started.elapsed() < FOUNDING_DELAY {
+            return Err("it is listening for a cluster that had a member at this address".to_owned());
+        }
         self.found(newcomers).await;
-        Box::pin(self.try_to_take_place()).await
+        Box::pin(self.try_to_take_place(started)).await
     }
 
     async fn found(&self, addresses: BTreeMap<NodeId, String>) {

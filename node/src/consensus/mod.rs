@@ -20,7 +20,7 @@ mod recovery;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use freshbound_protocol::id::{ClusterId, NodeId};
 use openraft::errors::Fatal;
@@ -52,6 +52,8 @@ pub struct Consensus {
     local: Arc<Local>,
     store: Arc<Store>,
     seeds: Seeds,
+    /// A cluster that has called for another node at this address.
+    claimant: OnceLock<ClusterId>,
     /// Held through a change of members, which can take two entries.
     roster_turn: tokio::sync::Mutex<()>,
     /// Held by whoever is receiving a snapshot.
@@ -75,8 +77,8 @@ impl Consensus {
         let local = Arc::new(Local::new(log.clone(), address));
         let raft = openraft::Raft::new(local.id, Arc::new(config()), Network::new(local.clone()), log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
-        let (roster_turn, snapshot_name) = Default::default();
-        let this = Arc::new(Self { raft, local, store, seeds, roster_turn, snapshot_name });
+        let (claimant, roster_turn, snapshot_name) = Default::default();
+        let this = Arc::new(Self { raft, local, store, seeds, claimant, roster_turn, snapshot_name });
         actix::spawn(this.clone().follow_outlook());
         actix::spawn(this.clone().take_place());
         actix::spawn(this.clone().tend_members());
