@@ -140,6 +140,14 @@ async fn a_node_that_comes_back_at_another_address_tells_the_cluster() {
 }
 
 #[tokio::test]
+async fn adding_a_member_by_another_name_leaves_its_address_alone() {
+    let cluster = Cluster::builder().proxied().start().await;
+    let members = cluster.client().await.add_member(cluster.node(1).listen_address()).await.unwrap();
+    let listed: Vec<&str> = members.iter().map(|member| member.address.as_str()).collect();
+    assert_eq!(listed, cluster.nodes().iter().map(Node::address).collect::<Vec<_>>());
+}
+
+#[tokio::test]
 async fn leadership_goes_where_it_is_sent() {
     let cluster = Cluster::start(3).await;
     for through in 0..3 {

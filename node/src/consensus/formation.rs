@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use freshbound_client::wire::Wire;
 use freshbound_protocol::id::{ClusterId, NodeId};
-use freshbound_protocol::message::{Admin, Caller, Failure, Welcome};
+use freshbound_protocol::message::{Caller, Failure, Welcome};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -136,7 +136,7 @@ impl Consensus {
             }
         }
         if has_moved && self.raft.is_leader() {
-            let moved = self.administer(Admin::AddMember { address: self.local.address.clone() }).await;
+            let moved = self.admit(self.local.address.clone()).await;
             return moved.map(drop).map_err(describe);
         }
         if !obstacles.is_empty() {

@@ -138,6 +138,10 @@ impl Consensus {
                 self.read_index().await?;
                 Ok(Reply::Members(self.administer(admin).await))
             }
+            Errand::Join(address) => {
+                self.read_index().await?;
+                Ok(Reply::Members(self.admit(address).await))
+            }
         }
     }
 

@@ -33,6 +33,14 @@ const ERRAND_PATIENCE: Duration = Duration::from_secs(8);
 
 type Metrics = RaftMetrics<Types>;
 
+/// Only a member itself may change its address. An operator may know it by another name, and under that it would not
+/// be matched with the node that replaces it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum AskedBy {
+    Itself,
+    Operator,
+}
+
 /// Only the leader knows, so on any other node this is false.
 pub(super) fn answered_within(metrics: &Metrics, member: NodeId, time: Duration) -> bool {
     let Some(answers) = &metrics.heartbeat else { return false };
@@ -78,10 +86,17 @@ impl Consensus {
 
     /// Has the leader list or change the members, in one attempt. The outer error is worth another.
     pub async fn ask_leader(self: &Arc<Self>, admin: Admin) -> Result<Result<Vec<Member>, Failure>, String> {
+        self.send_to_leader(Errand::Admin(admin)).await
+    }
+
+    pub(super) async fn send_to_leader(
+        self: &Arc<Self>,
+        errand: Errand,
+    ) -> Result<Result<Vec<Member>, Failure>, String> {
         // Both of these can end the very leadership that they are sent to.
-        let outlasts_leader = matches!(admin, Admin::TransferLeader { .. } | Admin::RemoveMember { .. });
+        let outlasts_leader =
+            matches!(errand, Errand::Admin(Admin::TransferLeader { .. } | Admin::RemoveMember { .. }));
         let mut courier = Courier::new(self.clone(), ERRAND_PATIENCE);
-        let errand = Errand::Admin(admin);
         match if outlasts_leader { courier.run_to_end(errand).await? } else { courier.run(errand).await? } {
             Reply::Members(members) => Ok(members),
             _ => Err(LinkError::WrongReply.to_string()),
@@ -101,7 +116,7 @@ impl Consensus {
 
     pub(super) async fn administer(&self, admin: Admin) -> Result<Vec<Member>, Failure> {
         match admin {
-            Admin::AddMember { address } => self.add(address).await?,
+            Admin::AddMember { address } => self.add(address, AskedBy::Operator).await?,
             Admin::RemoveMember { member } => self.remove(&member).await?,
             Admin::TransferLeader { member } => self.transfer_leadership(member.as_deref()).await?,
             Admin::Members | Admin::Status | Admin::Spaces | Admin::Settings => {}
@@ -109,7 +124,12 @@ impl Consensus {
         Ok(self.members().1)
     }
 
-    async fn add(&self, address: String) -> Result<(), Failure> {
+    /// Grants a node's own request to be listed at `address`.
+    pub(super) async fn admit(&self, address: String) -> Result<Vec<Member>, Failure> {
+        self.add(address, AskedBy::Itself).await.map(|()| self.members().1)
+    }
+
+    async fn add(&self, address: String, asked_by: AskedBy) -> Result<(), Failure> {
         let found = self.scout(&address).await;
         let found =
             found.map_err(|cause| Failure::Unavailable(format!("the leader cannot reach {address}: {cause}")))?;
@@ -120,7 +140,7 @@ impl Consensus {
         }
         let metrics = self.settled().await?;
         let Roster { voters, addresses } = roster(&metrics);
-        if addresses.get(&found.node) == Some(&address) {
+        if addresses.get(&found.node).is_some_and(|listed| *listed == address || asked_by == AskedBy::Operator) {
             return Ok(());
         }
         // A learner that was at this address will never catch up.

@@ -149,6 +149,7 @@ fn what_members_exchange_keeps_its_bytes() {
         Request::ToLeader { from, errand: Errand::ReadIndex },
         Request::ToLeader { from, errand: Errand::Commit(Arc::default()) },
         Request::ToLeader { from, errand: Errand::Admin(Admin::Members) },
+        Request::ToLeader { from, errand: Errand::Join("a:1".to_owned()) },
         Request::Join { address: "a:1".to_owned() },
     ];
     assert_eq!(
@@ -163,6 +164,7 @@ fn what_members_exchange_keeps_its_bytes() {
             "060800",
             "06080100",
             "06080203",
+            "06080303613a31",
             "0703613a31"
         ]
     );

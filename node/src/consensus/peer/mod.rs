@@ -61,6 +61,8 @@ pub(super) enum Errand {
     ReadIndex,
     Commit(Arc<Vec<Write>>),
     Admin(Admin),
+    /// A node's own request to be listed at this address.
+    Join(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -7,13 +7,12 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_client::wire::Wire;
 use freshbound_protocol::frame;
-use freshbound_protocol::message::Admin;
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
 use tokio::time::timeout;
 
-use super::{LinkError, Reply, Request};
+use super::{Errand, LinkError, Reply, Request};
 use crate::consensus::Consensus;
 
 /// No further request is read while this many are in progress, or this many bytes of replies are unsent.
@@ -90,7 +89,7 @@ impl Consensus {
                 Reply::Done
             }
             Request::ToLeader { from, errand } => self.run_errand(from, errand).await?,
-            Request::Join { address } => Reply::Members(self.ask_leader(Admin::AddMember { address }).await?),
+            Request::Join { address } => Reply::Members(self.send_to_leader(Errand::Join(address)).await?),
             Request::Snapshot { .. } | Request::SnapshotChunk(_) | Request::SnapshotEnd => {
                 return Err("no snapshot is in progress".into());
             }
