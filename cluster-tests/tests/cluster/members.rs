@@ -160,6 +160,21 @@ async fn leadership_goes_where_it_is_sent() {
 }
 
 #[tokio::test]
+async fn leadership_is_not_sent_to_a_member_that_answers_but_lags() {
+    let cluster = Cluster::builder().proxied().start().await;
+    let leader = cluster.leader().await;
+    let (client, lagging) = (cluster.node(leader).client().await, cluster.node(cluster.others(leader)[0]));
+    cluster.network().throttle(leader, lagging.index(), 10_000);
+    client.space("default").put("large", vec![7; 1 << 20]).await.unwrap();
+
+    let term = client.status().await.unwrap().term;
+    let refused = client.transfer_leader(Some(lagging.address())).await;
+    assert!(matches!(&refused, Err(error @ Error::Refused(_)) if error.to_string().contains("behind")), "{refused:?}");
+    client.space("default").put("key", "value").await.unwrap();
+    assert_eq!(client.status().await.unwrap().term, term);
+}
+
+#[tokio::test]
 async fn a_node_that_returns_from_a_partition_does_not_disturb_the_leader() {
     let cluster = Cluster::builder().proxied().start().await;
     let leader = cluster.leader().await;

@@ -51,6 +51,10 @@ fn matched(metrics: &Metrics, member: NodeId) -> Option<u64> {
     metrics.replication.as_ref()?.get(&member).copied().flatten().map(|matched| matched.index)
 }
 
+fn address(metrics: &Metrics, member: NodeId) -> String {
+    metrics.membership_config.membership().get_node(&member).cloned().unwrap_or_else(|| member.to_string())
+}
+
 fn roster(metrics: &Metrics) -> Roster {
     metrics.membership_config.membership().into()
 }
@@ -177,21 +181,28 @@ impl Consensus {
             Some(named) if named == self.id() => return Ok(()),
             named => heirs.retain(|&id| id != self.id() && named.is_none_or(|named| named == id)),
         }
+        // openraft takes no write from the start of a transfer and never calls one off, so the heir must be ready.
         let mut heir = None;
         let choose = |present: &BTreeSet<NodeId>| {
-            heir = heirs.intersection(present).copied().max_by_key(|&id| matched(&metrics, id));
-            heir.is_some()
+            let now = self.metrics();
+            heir = heirs.intersection(present).copied().max_by_key(|&id| matched(&now, id));
+            heir.is_some_and(|heir| matched(&now, heir) >= metrics.last_log_index)
         };
         if heirs.is_empty() || !self.roll_call(choose).await {
-            return Err(invalid(match name {
-                Some(name) => format!("{name} cannot lead: it has no vote yet, or does not answer"),
-                None => "no other voter answers".to_owned(),
+            return Err(invalid(match (heir, name) {
+                (Some(heir), _) => format!("{} cannot lead yet: its log is behind", address(&metrics, heir)),
+                (None, Some(name)) => format!("{name} cannot lead: it has no vote yet, or does not answer"),
+                (None, None) => "no other voter answers".to_owned(),
             }));
         }
         let (heir, mut outlook) = (heir.unwrap_or_default(), self.watch_outlook());
         self.raft.trigger().transfer_leader(heir).await.ok();
         let taken = timeout(TRANSFER_TIMEOUT, outlook.wait_for(|now| now.leader.is_some_and(|id| id != self.id())));
-        taken.await.map(drop).map_err(|_| Failure::Unavailable("no other member has taken over yet".to_owned()))
+        match taken.await.ok().and_then(|outlook| outlook.ok()?.leader) {
+            Some(winner) if winner == heir || name.is_none() => Ok(()),
+            Some(winner) => Err(Failure::Unavailable(format!("{} took over instead", address(&metrics, winner)))),
+            None => Err(Failure::Unavailable("no other member has taken over yet".to_owned())),
+        }
     }
 
     /// Sends heartbeats until the members that have answered them are `enough`, for a limited time. Asking afresh
