@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use cluster_tests::{Cli, Cluster, Node, eventually};
+use cluster_tests::{Cli, Cluster, Node, Party, eventually};
 use freshbound_client::{Client, Error, Role, Tier};
 
 use crate::freshness::until_cached;
@@ -157,6 +157,42 @@ async fn leadership_goes_where_it_is_sent() {
         assert_eq!(members[heir].role, Role::Leader);
         assert_eq!(cluster.leader().await, heir);
     }
+}
+
+/// Runs `call` for `Party::Client(0)`, and loses its reply from `node` by a reset as soon as `is_done`.
+async fn losing_the_reply<T>(
+    cluster: &Cluster,
+    node: usize,
+    call: impl Future<Output = T>,
+    is_done: impl AsyncFnMut() -> anyhow::Result<bool>,
+) -> T {
+    cluster.network().delay(node, Party::Client(0), Duration::from_millis(300));
+    let lose = async {
+        eventually("the call has been carried out", is_done).await;
+        cluster.network().reset(node, Party::Client(0));
+    };
+    tokio::join!(call, lose).0
+}
+
+#[tokio::test]
+async fn a_removal_whose_reply_is_lost_is_reported_as_done() {
+    let cluster = Cluster::builder().proxied().start().await;
+    let leader = cluster.leader().await;
+    let (client, leaver) = (cluster.proxied_client(0, &[leader]).await, cluster.node(cluster.others(leader)[0]));
+    let is_removed = async || Ok(cluster.node(leader).status().await?.members.len() == 2);
+    let members = losing_the_reply(&cluster, leader, client.remove_member(leaver.address()), is_removed).await;
+    assert_eq!(members.unwrap().len(), 2);
+    assert!(matches!(client.remove_member(leaver.address()).await, Err(Error::Refused(_))));
+}
+
+#[tokio::test]
+async fn a_transfer_whose_reply_is_lost_moves_leadership_once() {
+    let cluster = Cluster::builder().proxied().start().await;
+    let old = cluster.node(cluster.leader().await);
+    let (client, term) = (cluster.proxied_client(0, &[old.index()]).await, old.status().await.unwrap().term);
+    let has_moved = async || Ok(old.status().await?.term > term);
+    losing_the_reply(&cluster, old.index(), client.transfer_leader(None), has_moved).await.unwrap();
+    assert_eq!(old.status().await.unwrap().term, term + 1);
 }
 
 #[tokio::test]

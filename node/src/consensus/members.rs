@@ -158,6 +158,7 @@ impl Consensus {
     async fn remove(&self, name: &str) -> Result<(), Failure> {
         let metrics = self.settled().await?;
         let member = find(&metrics, name)?;
+        let name = address(&metrics, member);
         let mut voters: BTreeSet<NodeId> = metrics.membership_config.voter_ids().collect();
         if !voters.remove(&member) {
             return self.change(&metrics, ChangeMembers::RemoveNodes([member].into())).await;
