@@ -27,6 +27,7 @@ use self::handle::Submission;
 pub(crate) use self::handle::{Handle, Job};
 use self::subscriptions::Subscriptions;
 use crate::clock;
+use crate::error::Error;
 use crate::near::Near;
 use crate::wire::{Wire, WireError};
 
@@ -48,6 +49,8 @@ struct Connection {
     address: String,
     wire: Wire,
     opened: Instant,
+    /// The call that starts the feed, until it is granted. A proof says nothing of a cache that has no feed.
+    following: Option<u64>,
     last_ask: Option<Ask>,
     /// The call that `last_ask` went out in, until it is answered.
     asking: Option<u64>,
@@ -156,9 +159,18 @@ impl Driver {
                 FromNode::Reset { position, time } => self.subscriptions.reset(position, time),
                 FromNode::Addresses(members) => self.addresses.discover(members),
                 FromNode::Closing(cause) => return Err(WireError::Refused(cause)),
+                FromNode::Reply { id, result } if connection.following == Some(id) => {
+                    if let Err(failure) = result {
+                        // The spaces may be what was refused, and would be again.
+                        self.subscriptions.remove_all();
+                        return Err(WireError::Refused(format!("it refused the feed: {}", Error::from(failure))));
+                    }
+                    connection.following = None;
+                }
                 FromNode::Reply { id, result } if connection.asking == Some(id) => {
                     connection.asking = None;
-                    let (Some(ask), Ok(Reply::Proof(proof))) = (connection.last_ask, result) else { continue };
+                    let ask = connection.last_ask.filter(|_| connection.following.is_none());
+                    let (Some(ask), Ok(Reply::Proof(proof))) = (ask, result) else { continue };
                     self.near.cache.freshness().accept(ask, proof, clock::now());
                     self.near.proofs.send_replace(());
                     connection.is_proven = true;
@@ -217,6 +229,7 @@ impl Driver {
             address,
             wire,
             opened: Instant::now(),
+            following: Some(id),
             last_ask: None,
             asking: None,
             in_doubt_since: None,

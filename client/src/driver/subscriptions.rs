@@ -70,10 +70,14 @@ impl Subscriptions {
     }
 
     pub fn reset(&mut self, position: Position, time: LogTime) {
-        let spaces: Vec<SpaceId> = self.spaces.keys().copied().collect();
-        spaces.into_iter().for_each(|space| self.remove(space));
+        self.remove_all();
         self.near.cache.reset(position, time);
         self.has_position = true;
+    }
+
+    pub fn remove_all(&mut self) {
+        let spaces: Vec<SpaceId> = self.spaces.keys().copied().collect();
+        spaces.into_iter().for_each(|space| self.remove(space));
     }
 
     fn remove(&mut self, space: SpaceId) {

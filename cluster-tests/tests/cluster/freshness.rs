@@ -3,7 +3,12 @@
 use std::time::{Duration, Instant};
 
 use cluster_tests::{Cluster, Party, eventually};
-use freshbound_client::{ByteRange, Cause, Error, Event, Space, Tier};
+use freshbound_client::wire::Wire;
+use freshbound_client::{ByteRange, Cause, Client, Error, Event, Refusal, Space, Tier};
+use freshbound_protocol::message::{Call, FromNode, Greeting, Hello, Reply, Request, Welcome};
+use freshbound_protocol::proof::Proof;
+use freshbound_protocol::time::LogTime;
+use tokio::net::TcpListener;
 
 const BOUND: Duration = Duration::from_secs(1);
 const BRIEFLY: Duration = Duration::from_millis(300);
@@ -160,7 +165,7 @@ async fn a_client_leaves_a_node_that_answers_but_cannot_prove_and_keeps_its_cach
 #[tokio::test]
 async fn a_client_finds_the_nodes_that_it_was_not_given() {
     let cluster = Cluster::start(3).await;
-    let client = freshbound_client::Client::connect([cluster.node(0).address()]).await.unwrap();
+    let client = Client::connect([cluster.node(0).address()]).await.unwrap();
     client.space("default").put("role", "admin").await.unwrap();
     cluster.node(0).kill();
     until_cached(&client.space("default"), "role", Tier::Near, "admin").await;
@@ -248,4 +253,29 @@ async fn followers_stop_waiting_for_an_index_that_died_with_its_leader() {
     network.heal_one_way(one, other);
     network.heal_one_way(other, one);
     cluster.until_serving().await;
+}
+
+#[tokio::test]
+async fn a_client_hangs_up_on_a_node_that_refuses_it_the_feed() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let accept = async {
+        let mut wire = Wire::new(listener.accept().await.unwrap().0).unwrap();
+        wire.receive::<Hello>().await.unwrap();
+        wire.queue(&Greeting::Welcome(Welcome { node: 1.into(), cluster: Some(1.into()), predecessors: Vec::new() }));
+        wire.flush().await.unwrap();
+        wire
+    };
+    let (client, mut wire) = tokio::join!(Client::connect([listener.local_addr().unwrap().to_string()]), accept);
+
+    let mut has_proven = false;
+    while let Ok(Call { id, request, .. }) = wire.receive().await {
+        let result = if let Request::Prove { .. } = request {
+            assert!(!std::mem::replace(&mut has_proven, true), "the client goes on taking proofs");
+            Ok(Reply::Proof(Proof { age: Duration::ZERO, log_time: LogTime(0) }))
+        } else {
+            Err(Refusal::Invalid("no more subscribers".to_owned()).into())
+        };
+        wire.queue(&FromNode::Reply { id, result });
+    }
+    drop(client.unwrap());
 }
