@@ -184,7 +184,7 @@ impl Driver {
     }
 
     fn answer(&mut self, call: u64, result: Result<Reply, Failure>) {
-        let Some((rank, job)) = self.calls.find(call) else { return };
+        let Some((rank, job)) = self.calls.find(call) else { return self.subscriptions.rechecked(call, result) };
         match (job, &result) {
             (Job::Write(_), Err(Failure::OutOfOrder | Failure::Unavailable(_))) => return self.calls.resend_writes(),
             (Job::Write(_), Ok(_)) => {
@@ -221,15 +221,20 @@ impl Driver {
         if self.connection.is_some() {
             self.patience = LONGEST_PATIENCE.min(self.patience * 2);
         }
-        let (id, request) = (self.calls.new_call_id(), self.subscriptions.follow(cluster));
-        wire.queue(&Call { id, timeout_ms: OWN_CALL_TIMEOUT_MS, request });
+        let mut send = |request| {
+            let id = self.calls.new_call_id();
+            wire.queue(&Call { id, timeout_ms: OWN_CALL_TIMEOUT_MS, request });
+            id
+        };
+        let following = Some(send(self.subscriptions.follow(cluster)));
+        self.subscriptions.recheck_bounds(send);
         self.calls.resend_all();
         self.search = None;
         self.connection = Some(Connection {
             address,
             wire,
             opened: Instant::now(),
-            following: Some(id),
+            following,
             last_ask: None,
             asking: None,
             in_doubt_since: None,

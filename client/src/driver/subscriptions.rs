@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use freshbound_protocol::feed::{Changes, History, Target};
 use freshbound_protocol::id::{ClusterId, Position, SpaceId};
-use freshbound_protocol::message::Request;
+use freshbound_protocol::message::{Failure, Reply, Request};
 use freshbound_protocol::proof::renewal_interval;
 use freshbound_protocol::time::LogTime;
 
@@ -17,12 +17,20 @@ pub(super) struct Subscriptions {
     spaces: HashMap<SpaceId, Arc<SpaceState>>,
     /// Whether the cache's position came from this cluster's feed.
     has_position: bool,
+    /// The calls that ask this connection's node for the bounds of spaces that were followed before.
+    rechecks: HashMap<u64, Arc<SpaceState>>,
     renewal: Duration,
 }
 
 impl Subscriptions {
     pub fn new(near: Arc<Near>) -> Self {
-        Self { near, spaces: HashMap::new(), has_position: false, renewal: renewal_interval([]) }
+        Self {
+            near,
+            spaces: HashMap::new(),
+            has_position: false,
+            rechecks: HashMap::new(),
+            renewal: renewal_interval([]),
+        }
     }
 
     /// How often to renew the proof, for the tightest bound among the spaces.
@@ -40,6 +48,22 @@ impl Subscriptions {
         }
         let resume = self.has_position.then(|| self.near.cache.with_history(History::position));
         Request::Follow { resume, spaces: self.spaces.keys().copied().collect() }
+    }
+
+    /// The requests that go behind [`Subscriptions::follow`]. A default bound comes from a node's own settings, which
+    /// can differ on the next node, or after a restart, with nothing on the feed to say so.
+    pub fn recheck_bounds(&mut self, mut send: impl FnMut(Request) -> u64) {
+        let recheck = |state: &Arc<SpaceState>| (send(Request::Subscribe { space: state.name.clone() }), state.clone());
+        self.rechecks = self.spaces.values().map(recheck).collect();
+    }
+
+    /// Takes the reply to `call`, if that was sent by [`Subscriptions::recheck_bounds`].
+    pub fn rechecked(&mut self, call: u64, result: Result<Reply, Failure>) {
+        let Some(state) = self.rechecks.remove(&call) else { return };
+        match result {
+            Ok(Reply::Subscribed { space, max_staleness }) => self.subscribed(space, &state, max_staleness),
+            _ => state.set_bound(None),
+        }
     }
 
     pub fn subscribed(&mut self, space: SpaceId, state: &Arc<SpaceState>, bound: Duration) {

@@ -279,3 +279,29 @@ async fn a_client_hangs_up_on_a_node_that_refuses_it_the_feed() {
     }
     drop(client.unwrap());
 }
+
+#[tokio::test]
+async fn a_client_takes_up_the_default_bound_of_the_node_that_it_moves_to() {
+    let cluster = Cluster::builder().proxied().prepare();
+    let (loose, tight) = (cluster.node(0), cluster.node(1));
+    loose.set_flags([loose.flags(), vec!["--set".to_owned(), "cache.max_staleness=1h".to_owned()]].concat());
+    cluster.nodes().iter().for_each(|node| node.start());
+    cluster.until_serving().await;
+    cluster.network().cut(Party::Client(0), tight.index());
+    let client = cluster.proxied_client(0, &[loose.index(), tight.index()]).await;
+    let space = client.space("default");
+    space.put("role", "admin").await.unwrap();
+    until_cached(&space, "role", Tier::Near, "admin").await;
+
+    cluster.network().heal();
+    cluster.network().cut(Party::Client(0), loose.index());
+    space.get("role").strong().await.unwrap();
+    until_cached(&space, "role", Tier::Near, "admin").await;
+    cluster.network().cut(Party::Client(0), tight.index());
+    let is_refused = async || {
+        let read = space.get("role").timeout(BRIEFLY).await;
+        assert!(!read.as_ref().is_ok_and(|entry| entry.age() > BOUND), "{read:?}");
+        Ok(read.is_err())
+    };
+    eventually("cached reads are refused", is_refused).await;
+}
