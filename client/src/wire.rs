@@ -86,6 +86,11 @@ impl Wire {
         self.outbox.len()
     }
 
+    /// The bytes that have arrived and are not yet taken.
+    pub fn unread(&self) -> usize {
+        self.inbox.len()
+    }
+
     /// The next message, if it has arrived.
     pub fn take<T: DeserializeOwned>(&mut self) -> Result<Option<T>, WireError> {
         self.take_with(|message| Ok(codec::decode(message)?))

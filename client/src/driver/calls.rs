@@ -1,6 +1,6 @@
 //! The calls that are not answered yet. They outlive connections: each new one is sent them again, in order.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
 use freshbound_protocol::id::WriterId;
@@ -40,6 +40,8 @@ pub(super) struct Calls {
     by_sequence: BTreeMap<u64, Rank>,
     unsent_writes: BTreeSet<Rank>,
     unsent_others: BTreeSet<Rank>,
+    /// Those that have been moved from an earlier connection.
+    moved: HashSet<Rank>,
 }
 
 impl Calls {
@@ -56,6 +58,7 @@ impl Calls {
             by_sequence: BTreeMap::new(),
             unsent_writes: BTreeSet::new(),
             unsent_others: BTreeSet::new(),
+            moved: HashSet::new(),
         }
     }
 
@@ -111,6 +114,7 @@ impl Calls {
         self.by_deadline.remove(&(submission.deadline, rank));
         self.unsent_writes.remove(&rank);
         self.unsent_others.remove(&rank);
+        self.moved.remove(&rank);
         // The caller may have stopped waiting.
         submission.caller.send(result).ok();
     }
@@ -122,7 +126,13 @@ impl Calls {
 
     pub fn resend_all(&mut self) {
         let sent: Vec<Rank> = self.by_call.values().copied().collect();
+        self.moved.extend(&sent);
         sent.into_iter().for_each(|rank| self.resend(rank));
+    }
+
+    /// Whether a call that was sent on an earlier connection is still pending.
+    pub fn has_moved_calls(&self) -> bool {
+        !self.moved.is_empty()
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {

@@ -31,8 +31,8 @@ use crate::error::Error;
 use crate::near::Near;
 use crate::wire::{Wire, WireError};
 
-/// How long a proof may take before other nodes are tried. It doubles with each move that brings none, so that a
-/// slow link does not keep the client moving for ever.
+/// How long a proof may take before other nodes are tried. It doubles with each move, until a proof comes and the
+/// calls that were moved are over, so that a slow link or a slow call does not keep the client moving for ever.
 const SHORTEST_PATIENCE: Duration = Duration::from_millis(400);
 const LONGEST_PATIENCE: Duration = Duration::from_secs(8);
 
@@ -45,6 +45,9 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// Calls stay unsent while this many bytes are, so that a proof does not queue behind them all.
 const MOST_BACKLOG: usize = 256 << 10;
 
+/// Bytes that are unsent, or that make up part of a message, count as a large transfer beyond this many.
+const LARGE_TRANSFER: usize = 16 << 10;
+
 struct Connection {
     address: String,
     wire: Wire,
@@ -56,7 +59,25 @@ struct Connection {
     asking: Option<u64>,
     /// Since when a proof has been awaited, with no other sign that the node is in touch with a quorum.
     in_doubt_since: Option<Instant>,
+    /// When the large transfer that is under way last moved.
+    transfer_moved: Option<Instant>,
     is_proven: bool,
+}
+
+impl Connection {
+    /// Moves bytes. A proof cannot overtake a large transfer, so the time that one spends moving casts no doubt.
+    async fn exchange(&mut self) -> Result<(), WireError> {
+        let (unsent, unread) = (self.wire.backlog(), self.wire.unread());
+        let (is_sending, is_receiving) = (unsent > LARGE_TRANSFER, unread > LARGE_TRANSFER);
+        self.transfer_moved = (is_sending || is_receiving).then(|| self.transfer_moved.unwrap_or_else(Instant::now));
+        self.wire.exchange(true).await?;
+        if (is_sending && self.wire.backlog() < unsent) || (is_receiving && self.wire.unread() > unread) {
+            let now = Instant::now();
+            let excused = self.transfer_moved.replace(now).map_or(Duration::ZERO, |earlier| now - earlier);
+            self.in_doubt_since = self.in_doubt_since.map(|since| now.min(since + excused));
+        }
+        Ok(())
+    }
 }
 
 pub(super) struct Driver {
@@ -104,7 +125,7 @@ impl Driver {
                         self.calls.add(submission);
                     }
                 }
-                exchanged = or_never(self.connection.as_mut().map(|connection| connection.wire.exchange(true))) => {
+                exchanged = or_never(self.connection.as_mut().map(Connection::exchange)) => {
                     if let Err(error) = exchanged.and_then(|()| self.receive()) {
                         self.lose_connection(&error);
                     }
@@ -170,7 +191,12 @@ impl Driver {
                 FromNode::Reply { id, result } if connection.asking == Some(id) => {
                     connection.asking = None;
                     let ask = connection.last_ask.filter(|_| connection.following.is_none());
-                    let (Some(ask), Ok(Reply::Proof(proof))) = (ask, result) else { continue };
+                    let (Some(ask), Ok(Reply::Proof(proof))) = (ask, result) else {
+                        // Otherwise a node that is cut off could be excused for ever, by one transfer after another.
+                        self.search
+                            .get_or_insert_with(|| self.addresses.reach_fresh(self.near.clone(), &connection.address));
+                        continue;
+                    };
                     self.near.cache.freshness().accept(ask, proof, clock::now());
                     self.near.proofs.send_replace(());
                     connection.is_proven = true;
@@ -203,7 +229,9 @@ impl Driver {
     }
 
     fn trust_connection(&mut self) {
-        self.patience = SHORTEST_PATIENCE;
+        if !self.calls.has_moved_calls() {
+            self.patience = SHORTEST_PATIENCE;
+        }
         if self.search.take().is_some() {
             self.blame_connection();
         }
@@ -238,6 +266,7 @@ impl Driver {
             last_ask: None,
             asking: None,
             in_doubt_since: None,
+            transfer_moved: None,
             is_proven: false,
         });
         self.blame_connection();

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::fs;
 use std::time::Duration;
 
-use cluster_tests::{Cluster, eventually};
+use cluster_tests::{Cluster, Party, eventually};
 use freshbound_client::Error;
 use futures_util::future::{join_all, try_join_all};
 
@@ -112,4 +112,21 @@ async fn the_leader_warns_of_a_member_that_was_put_back_from_a_copy() {
     fs::rename(&copy, member.data_dir()).unwrap();
     member.restart().await;
     assert!(leader.log().contains(&format!("{} {WARNING}", member.address())));
+}
+
+#[tokio::test]
+async fn the_largest_value_is_written_over_a_slow_link() {
+    let cluster = Cluster::builder().nodes(1).proxied().start().await;
+    let space = cluster.proxied_client(0, &[0]).await.space("default");
+    cluster.network().throttle(Party::Client(0), 0, 4 << 20);
+    space.put("large", vec![7; 8 << 20]).timeout(LONG).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_reply_may_take_longer_to_arrive_than_a_client_ever_waits_for_a_proof() {
+    let cluster = Cluster::builder().nodes(1).proxied().start().await;
+    let space = cluster.proxied_client(0, &[0]).await.space("default");
+    space.put("large", vec![7; 1 << 20]).await.unwrap();
+    cluster.network().throttle(0, Party::Client(0), 110 << 10);
+    assert!(space.get("large").timeout(LONG).await.unwrap().exists());
 }
