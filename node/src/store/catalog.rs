@@ -90,12 +90,13 @@ impl Catalog {
     /// A space on a new shelf. It is a new space too, unless it is given its `id`.
     pub(super) fn empty_space(&mut self, id: Option<SpaceId>, options: SpaceOptions) -> Space {
         let number = self.new_number();
-        let (id, queue) = (id.unwrap_or(SpaceId(number)), self.new_queue(options));
+        let (id, queue) = (id.unwrap_or(SpaceId(number)), self.new_queue(options, 0));
         Space { id, options, keys: 0, bytes: 0, shelf: Shelf(number), next_to_expire: None, queue }
     }
 
-    pub(super) fn new_queue(&mut self, options: SpaceOptions) -> Option<Queue> {
-        let (since, older_from) = (self.last_version, Some(Bytes::new()));
+    /// The queue, if any, of a space that already has this many `keys`.
+    pub(super) fn new_queue(&mut self, options: SpaceOptions, keys: u64) -> Option<Queue> {
+        let (since, older_from) = (self.last_version, (keys > 0).then(Bytes::new));
         let queue = || Queue { number: self.new_number(), since, older_from, front: (since, Bytes::new()) };
         (options.when_full == WhenFull::Evict).then(queue)
     }

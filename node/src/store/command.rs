@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use freshbound_protocol::feed::{Invalidation, Target};
+use freshbound_protocol::feed::Target;
 use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::{Limit, SPACES};
 use freshbound_protocol::message::{Command, Committed, Mutation, Refusal, SpaceChanges};
@@ -34,7 +34,7 @@ impl Data {
                 self.catalog.spaces.remove(&space);
                 version
             }
-            Command::Configure { name, value } => self.configure(name, value, writer)?,
+            Command::Configure { name, value } => self.configure(name, value)?,
         };
         Ok(Committed { version, effects: Vec::new() })
     }
@@ -50,7 +50,7 @@ impl Data {
         let (quota, before) = (draft.space.quota(), draft.space.bytes);
         let effects = mutations.into_iter().map(|mutation| draft.mutate(mutation)).collect::<Result<_, _>>()?;
         while draft.space.bytes > quota.max(before) {
-            if !draft.evict_oldest()? {
+            if draft.own_bytes > quota.max(before) || !draft.evict_oldest()? {
                 return Err(Refusal::SpaceFull { space: space.to_owned(), quota }.into());
             }
         }
@@ -61,7 +61,7 @@ impl Data {
         let mut draft = self.draft(space, writer)?;
         let options = changes.applied_to(draft.space.options);
         if options.when_full != draft.space.options.when_full {
-            let queue = draft.data.catalog.new_queue(options);
+            let queue = draft.data.catalog.new_queue(options, draft.space.keys);
             if let Some(old) = std::mem::replace(&mut draft.space.queue, queue) {
                 draft.discard(draft.space.shelf.queue(old.number));
             }
@@ -79,7 +79,7 @@ impl Data {
         Ok(draft.commit(space))
     }
 
-    fn configure(&mut self, name: String, value: Option<String>, writer: WriterId) -> Result<Version, Refusal> {
+    fn configure(&mut self, name: String, value: Option<String>) -> Result<Version, Refusal> {
         let mut settings = (*self.catalog.settings).clone();
         match value {
             Some(value) => settings.insert(name, value),
@@ -88,10 +88,6 @@ impl Data {
         CLUSTER_SETTINGS.check(settings.len())?;
         let version = self.catalog.next_version();
         (self.catalog.settings, self.catalog.last_version) = (Arc::new(settings), version);
-        // The bound of any space may have changed.
-        let (target, writer) = (Target::Settings, Some(writer));
-        let of_space = |space| Invalidation { space, target: target.clone(), version, writer };
-        self.invalidations.extend(self.catalog.spaces.values().map(|space| of_space(space.id)));
         Ok(version)
     }
 }

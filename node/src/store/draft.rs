@@ -6,7 +6,7 @@ use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::message::{Failure, Refusal};
 
 use super::catalog::{Catalog, Space};
-use super::layout::{GARBAGE, Head, Prefix};
+use super::layout::{Body, GARBAGE, Head, Prefix};
 use super::rows::Rows;
 use crate::disk::Fault;
 
@@ -47,6 +47,8 @@ pub(super) struct Draft<'a> {
     pub data: &'a mut Data,
     pub space: Space,
     pub version: Version,
+    /// What the keys that it has written count for against the quota.
+    pub own_bytes: u64,
     writer: Option<WriterId>,
     targets: Vec<Target>,
     /// Each row that was set, with what the active layer had for it.
@@ -55,7 +57,8 @@ pub(super) struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     pub fn new(data: &'a mut Data, space: Space, writer: Option<WriterId>) -> Self {
-        Self { version: data.catalog.next_version(), data, space, writer, targets: Vec::new(), undo: Vec::new() }
+        let version = data.catalog.next_version();
+        Self { version, data, space, own_bytes: 0, writer, targets: Vec::new(), undo: Vec::new() }
     }
 
     /// Keeps the changes, with the space under `name`.
@@ -99,14 +102,20 @@ impl<'a> Draft<'a> {
             self.space.keys -= 1;
             self.space.bytes -= key.len() as u64 + old.bytes();
             self.set_index_rows(key, old, None);
-            let kept = new.and_then(Head::record).map(|fields| fields.number);
-            if let Some(fields) = old.record().filter(|fields| Some(fields.number) != kept) {
-                self.discard(self.space.shelf.fields(fields));
+            if old.version == self.version {
+                self.own_bytes -= key.len() as u64 + old.bytes();
+            }
+            match old.body {
+                _ if old.number() == new.and_then(Head::number) => {}
+                Body::Record(fields) => self.discard(self.space.shelf.fields(fields)),
+                Body::LargeValue { number, .. } => self.set_row(self.space.shelf.large_value(number), None),
+                Body::Value(_) => {}
             }
         }
         if let Some(new) = new {
             self.space.keys += 1;
             self.space.bytes += key.len() as u64 + new.bytes();
+            self.own_bytes += key.len() as u64 + new.bytes();
             let to_expire = new.deadline.map(|deadline| (deadline, Bytes::new()));
             self.space.next_to_expire = self.space.next_to_expire.take().into_iter().chain(to_expire).min();
             self.set_index_rows(key, new, Some(Bytes::new()));

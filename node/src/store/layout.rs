@@ -10,6 +10,7 @@
 //! | shelf, `f`, record, field name | the field's value |
 //! | shelf, `k`, key | its [`Head`] |
 //! | shelf, `q`, queue, version, key | none: the order of eviction |
+//! | shelf, `v`, number | a plain value that is too large for its head |
 //!
 //! Shelves, records and queues have numbers that are never used again. To drop any number of rows it is enough to
 //! stop referring to the number and mark its prefix as garbage, which checkpoints remove a little at a time.
@@ -26,6 +27,9 @@ pub(super) const BOOKMARK: &[u8] = b"\0\0\0\0\0\0\0\0b";
 pub(super) const CATALOG: &[u8] = b"\0\0\0\0\0\0\0\0c";
 pub(super) const GARBAGE: &[u8] = b"\0\0\0\0\0\0\0\0g";
 pub(super) const WRITERS: &[u8] = b"\0\0\0\0\0\0\0\0w";
+
+/// A larger value has a row of its own, so that reading or rewriting a head costs little whatever the key holds.
+pub(super) const LARGEST_INLINE_VALUE: usize = 512;
 
 /// Holds the rows of one space, until it is cleared.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -57,6 +61,10 @@ impl Shelf {
 
     pub fn queue(self, number: u64) -> Prefix {
         self.all().then(b"q").number(number)
+    }
+
+    pub fn large_value(self, number: u64) -> Bytes {
+        self.all().then(b"v").number(number).key(&[])
     }
 }
 
@@ -96,10 +104,15 @@ pub(super) struct Head {
     pub body: Body,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Body {
-    Value(Bytes),
+    /// The value follows the rest of the head as it is, so decoding copies nothing.
+    Value(#[serde(skip)] Bytes),
     Record(Fields),
+    LargeValue {
+        number: u64,
+        bytes: u64,
+    },
 }
 
 /// Where a record's fields are, and how much they hold.
@@ -119,6 +132,14 @@ impl Head {
     pub fn record(&self) -> Option<Fields> {
         match self.body {
             Body::Record(fields) => Some(fields),
+            Body::Value(_) | Body::LargeValue { .. } => None,
+        }
+    }
+
+    /// The number of the rows that hold its content, if the head does not.
+    pub fn number(&self) -> Option<u64> {
+        match self.body {
+            Body::Record(Fields { number, .. }) | Body::LargeValue { number, .. } => Some(number),
             Body::Value(_) => None,
         }
     }
@@ -127,18 +148,20 @@ impl Head {
     pub fn bytes(&self) -> u64 {
         match &self.body {
             Body::Value(value) => value.len() as u64,
-            Body::Record(fields) => fields.bytes,
+            Body::Record(Fields { bytes, .. }) | Body::LargeValue { bytes, .. } => *bytes,
         }
     }
 
-    /// A plain value follows the rest as it is, so decoding copies nothing.
     pub fn encode(&self) -> Bytes {
         let value = if let Body::Value(value) = &self.body { &value[..] } else { &[] };
-        [&codec::encode(&(self.version, self.deadline, self.record())), value].concat().into()
+        [&codec::encode(&(self.version, self.deadline, &self.body)), value].concat().into()
     }
 
     pub fn decode(row: &Bytes) -> Result<Self, Fault> {
-        let ((version, deadline, record), value) = codec::decode_prefix::<(_, _, Option<Fields>)>(row)?;
-        Ok(Self { version, deadline, body: record.map_or_else(|| Body::Value(row.slice_ref(value)), Body::Record) })
+        let ((version, deadline, mut body), rest) = codec::decode_prefix(row)?;
+        if let Body::Value(value) = &mut body {
+            *value = row.slice_ref(rest);
+        }
+        Ok(Self { version, deadline, body })
     }
 }

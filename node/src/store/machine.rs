@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::codec;
-use freshbound_protocol::feed::Changes;
+use freshbound_protocol::feed::{Changes, Invalidation, Target};
 use freshbound_protocol::id::{ClusterId, Version};
 use freshbound_protocol::message::{Committed, Failure, Write};
 use freshbound_protocol::time::LogTime;
@@ -74,8 +74,9 @@ impl Machine {
         &self.data.rows.checkpoint
     }
 
-    pub fn is_dirty(&self) -> bool {
-        self.data.dirty_bytes > 0
+    /// What has been written since the last checkpoint began.
+    pub fn dirty_bytes(&self) -> u64 {
+        self.data.dirty_bytes
     }
 
     pub fn is_full(&self) -> bool {
@@ -113,7 +114,7 @@ impl Machine {
             Some(Record::Recovered { time, mark, predecessor }) => {
                 // The time keeps two recoveries from one copy apart.
                 let catalog = &mut self.data.catalog;
-                catalog.last_version = Version(time.0.max(catalog.last_version.0 + VERSIONS_SKIPPED_IN_RECOVERY));
+                catalog.last_version = Version(catalog.last_version.0 + VERSIONS_SKIPPED_IN_RECOVERY + time.0);
                 Arc::make_mut(&mut catalog.predecessors).push(predecessor);
                 self.advance(time, mark)?;
             }
@@ -122,6 +123,10 @@ impl Machine {
         let Data { catalog, invalidations, .. } = &mut self.data;
         if !Arc::ptr_eq(&cluster_settings, &catalog.settings) {
             self.settings = Arc::new(startup.resolve(&catalog.settings));
+            // The bound of any space may have changed.
+            let version = catalog.last_version;
+            let of_space = |space| Invalidation { space, target: Target::Settings, version, writer: None };
+            invalidations.extend(catalog.spaces.values().map(|space| of_space(space.id)));
         }
         let invalidations = std::mem::take(invalidations);
         let mut changes = Changes { position: catalog.position, time: catalog.time, invalidations };

@@ -140,7 +140,7 @@ impl Drop for Store {
 impl Shared {
     fn publish(&self, machine: &Machine) {
         self.view.store(Arc::new(machine.view()));
-        if machine.is_full() || !machine.is_dirty() {
+        if machine.is_full() || machine.dirty_bytes() == 0 {
             self.changed.notify_all();
         }
     }
@@ -154,7 +154,7 @@ impl Shared {
             if state.is_closing {
                 return;
             }
-            if has_garbage || state.machine.is_dirty() {
+            if has_garbage || state.machine.dirty_bytes() > 0 {
                 drop(state);
                 self.checkpoint();
             }

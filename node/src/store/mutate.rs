@@ -7,7 +7,7 @@ use freshbound_protocol::message::{Action, Condition, Effect, Failure, Mutation,
 use freshbound_protocol::range::{ByteRange, successor};
 
 use super::draft::{Draft, Stop};
-use super::layout::{Body, Fields, Head};
+use super::layout::{Body, Fields, Head, LARGEST_INLINE_VALUE};
 use crate::disk::Fault;
 
 /// A write to more fields than this invalidates one range that spans them.
@@ -68,7 +68,7 @@ impl Draft<'_> {
     /// Writes the fields that the action changes, and leaves the head to the caller. `None` is nothing to do.
     fn edit(&mut self, live: Option<&Head>, action: Action) -> Result<Option<Edit>, Stop> {
         Ok(match action {
-            Action::Put(value) => Some(Edit::whole(Some(Body::Value(value)))),
+            Action::Put(value) => Some(Edit::whole(Some(self.put_value(value)))),
             Action::PutRecord(fields) => Some(Edit { fields: None, ..self.set_fields(None, &fields)? }),
             Action::SetFields(fields) => Some(self.set_fields(live, &fields)?),
             Action::DeleteFields(names) => {
@@ -82,6 +82,7 @@ impl Draft<'_> {
             Action::Increment { field: None, by } => {
                 let sum = match live.map(|head| &head.body) {
                     Some(Body::Record(_)) => return Err(Refusal::NotAValue.into()),
+                    Some(Body::LargeValue { .. }) => return Err(Refusal::NotACounter.into()),
                     Some(Body::Value(value)) => add(Some(value), by)?,
                     None => by,
                 };
@@ -94,6 +95,15 @@ impl Draft<'_> {
                 Some(Edit { effect: Effect::Counter(sum), ..edit })
             }
         })
+    }
+
+    fn put_value(&mut self, value: Bytes) -> Body {
+        if value.len() <= LARGEST_INLINE_VALUE {
+            return Body::Value(value);
+        }
+        let (number, bytes) = (self.data.catalog.new_number(), value.len() as u64);
+        self.set_row(self.space.shelf.large_value(number), Some(value));
+        Body::LargeValue { number, bytes }
     }
 
     /// The record that a key holds, or a new one if it is absent.

@@ -6,13 +6,16 @@ use freshbound_protocol::id::Version;
 use freshbound_protocol::range::ByteRange;
 use freshbound_protocol::time::LogTime;
 
-use super::catalog::Space;
+use super::catalog::{Queue, Space};
 use super::draft::{Data, Draft};
 use super::layout::{Head, Prefix, split_numbered};
 use crate::disk::Fault;
 
 /// The keys that an entry removes beside its writes. Replicas must agree on this, so it is part of the format.
 const REMOVALS_IN_ENTRY: usize = 1000;
+
+/// The keys that one eviction looks at in search of an older one. This is part of the format too.
+const KEYS_PASSED_IN_EVICTION: usize = 100;
 
 impl Data {
     /// Removes some of the keys that have expired or are over a quota.
@@ -43,10 +46,7 @@ impl Draft<'_> {
     /// Evicts the key that was written longest ago. False if the space does not evict, or has only this draft's keys.
     pub fn evict_oldest(&mut self) -> Result<bool, Fault> {
         let Some(mut queue) = self.space.queue.clone() else { return Ok(false) };
-        if let Some(from) = queue.older_from.take() {
-            queue.older_from = self.first_written_by(queue.since, from)?;
-        }
-        let mut oldest = queue.older_from.clone();
+        let mut oldest = self.next_older_than_queue(&mut queue)?;
         if oldest.is_none()
             && let (Version(front), front_key) = &queue.front
             && let Some((version, key)) = self.first_from(self.space.shelf.queue(queue.number), *front, front_key)?
@@ -89,11 +89,18 @@ impl Draft<'_> {
         first.map(|(name, _)| split_numbered(&name)).transpose()
     }
 
-    fn first_written_by(&self, version: Version, from: Bytes) -> Result<Option<Bytes>, Fault> {
-        for row in self.data.rows.range(self.space.shelf.heads(), &ByteRange { start: from, end: None })? {
+    /// Goes on with the search for keys that were written before the queue was kept. If the next is far off, this
+    /// finds none, and those that it passed are in the queue to be evicted instead.
+    fn next_older_than_queue(&self, queue: &mut Queue) -> Result<Option<Bytes>, Fault> {
+        let Some(start) = queue.older_from.take() else { return Ok(None) };
+        let mut passed = 0;
+        for row in self.data.rows.range(self.space.shelf.heads(), &ByteRange { start, end: None })? {
             let (key, head) = row?;
-            if Head::decode(&head)?.version <= version {
-                return Ok(Some(key));
+            let version = Head::decode(&head)?.version;
+            passed += usize::from(version < self.version);
+            if version <= queue.since || passed == KEYS_PASSED_IN_EVICTION {
+                queue.older_from = Some(key.clone());
+                return Ok((version <= queue.since).then_some(key));
             }
         }
         Ok(None)

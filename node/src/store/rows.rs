@@ -8,7 +8,7 @@ use bytes::Bytes;
 use freshbound_protocol::range::ByteRange;
 
 use super::checkpoint::Checkpoint;
-use super::layout::{Head, Prefix, Shelf};
+use super::layout::{Body, Head, Prefix, Shelf};
 use crate::disk::Fault;
 
 /// Rows that are newer than a checkpoint. `None` is a deletion. A clone shares its nodes, and so is free.
@@ -34,6 +34,17 @@ impl Rows {
 
     pub fn head(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Head>, Fault> {
         self.get(&shelf.heads().key(key))?.as_ref().map(Head::decode).transpose()
+    }
+
+    /// The plain value under a head. `None` if it is a record's.
+    pub fn value(&self, shelf: Shelf, head: &Head) -> Result<Option<Bytes>, Fault> {
+        match &head.body {
+            Body::Value(value) => Ok(Some(value.clone())),
+            Body::LargeValue { number, .. } => {
+                self.get(&shelf.large_value(*number))?.map(Some).ok_or_else(|| Fault::damaged("it has lost a value"))
+            }
+            Body::Record(_) => Ok(None),
+        }
     }
 
     /// The rows under `prefix` whose names, which are their keys without it, are in `names`.

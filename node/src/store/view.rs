@@ -11,7 +11,7 @@ use freshbound_protocol::range::{ByteRange, Slice};
 
 use super::catalog::{Catalog, Space};
 use super::checkpoint::Checkpoint;
-use super::layout::{Body, Head};
+use super::layout::Head;
 use super::rows::Rows;
 use crate::disk::{Fault, InFile};
 use crate::settings::Settings;
@@ -74,9 +74,9 @@ impl View {
     }
 
     fn found(&self, space: &Space, head: Head, slice: &Slice, most_bytes: usize) -> Result<Found, Fault> {
-        let content = match head.body {
-            Body::Value(value) => Content::Value(value),
-            Body::Record(record) => {
+        let content = match head.record() {
+            None => Content::Value(self.rows.value(space.shelf, &head)?.unwrap_or_default()),
+            Some(record) => {
                 let (mut fields, mut bytes) = (Vec::new(), 0);
                 for row in self.rows.range(space.shelf.fields(record), &slice.range)?.take(slice.most_fields()) {
                     let (name, value) = row?;

@@ -23,7 +23,7 @@ fn rows_keep_their_bytes() {
     let rows: Vec<String> = rows.map(|(key, value)| format!("{}={}", hex(&key), hex(&value))).collect();
     let expected = [
         "0000000000000000 62 =",
-        "0000000000000000 63 = 0300 01 03 03 0109 01 0764656661756c74 01 00016301 02 05 01 010900 01 020001000000 01016e0176 00",
+        "0000000000000000 63 = 0300 01 03 03 0109 01 0764656661756c74 01 00016301 02 05 01 010900 01 0200000000 01016e0176 00",
         "0000000000000000 77 = 01 00 030004 01 000302 0000 010300 010300 60 00",
         "0000000000000001 64 0000000000000009 70 =",
         "0000000000000001 66 0000000000000003 6e = 76",
@@ -33,4 +33,18 @@ fn rows_keep_their_bytes() {
         "0000000000000001 71 0000000000000002 0000000000000003 72 =",
     ];
     assert_eq!(rows, expected.map(|row| row.replace(' ', "")));
+}
+
+#[test]
+fn a_large_value_keeps_its_rows() {
+    let mut replica = Replica::new();
+    replica.run(mutate([mutation("p", Action::Put(vec![0xab; 513].into()))])).unwrap();
+
+    let view = replica.store.view();
+    let rows = view.rows.active.iter().map(|(key, value)| format!("{}={}", hex(key), hex(value.as_ref().unwrap())));
+    let expected = [
+        "0000000000000001 6b 70 = 01 00 02 02 fb0102".to_owned(),
+        format!("0000000000000001 76 0000000000000002 = {}", "ab".repeat(513)),
+    ];
+    assert_eq!(rows.collect::<Vec<_>>(), expected.map(|row| row.replace(' ', "")));
 }

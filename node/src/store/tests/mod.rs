@@ -10,7 +10,9 @@ use bytes::Bytes;
 use freshbound_protocol::data::{Content, Field};
 use freshbound_protocol::feed::Changes;
 use freshbound_protocol::id::WriterId;
-use freshbound_protocol::message::{Action, Command, Condition, Effect, Failure, Mutation, Write};
+use freshbound_protocol::message::{
+    Action, Command, Condition, Effect, Failure, Mutation, SpaceChanges, WhenFull, Write,
+};
 use freshbound_protocol::range::{ByteRange, Slice};
 use freshbound_protocol::time::LogTime;
 use tempfile::TempDir;
@@ -143,6 +145,43 @@ fn writing_a_field_of_a_large_record_or_clearing_it_away_costs_a_few_rows() {
     replica.store.checkpoint_now();
     replica.store.checkpoint_now();
     assert_eq!(replica.rows_in_file(), 3, "the bookmark, the catalog and the writers");
+}
+
+#[test]
+fn changing_the_deadline_of_a_large_value_does_not_copy_it() {
+    let mut replica = Replica::new();
+    let value = Bytes::from(vec![7; 1 << 20]);
+    replica.run(mutate([mutation("large", Action::Put(value.clone()))])).unwrap();
+    replica.store.checkpoint_now();
+    replica.run(mutate([Mutation { ttl: Some(Duration::from_secs(9)), ..mutation("large", Action::Expire) }])).unwrap();
+
+    let view = replica.store.view();
+    assert!(view.rows.active.values().flatten().map(Bytes::len).sum::<usize>() < 100);
+    let found = view.read(view.catalog.space("default").unwrap(), b"large", &Slice::ALL, usize::MAX).unwrap();
+    assert_eq!(found.content, Content::Value(value));
+
+    replica
+        .run(mutate([mutation("large", Action::Put(vec![8; 600].into())), mutation("large", Action::Delete)]))
+        .unwrap();
+    replica.store.checkpoint_now();
+    assert_eq!(replica.rows_in_file(), 3, "the bookmark, the catalog and the writers");
+}
+
+#[test]
+fn an_eviction_does_not_search_the_whole_space_and_a_write_that_cannot_fit_evicts_nothing() {
+    let mut replica = Replica::new();
+    let put = |key: u32| mutation(format!("{key:04}"), Action::Put("".into()));
+    replica.run(mutate((0..1000).map(put))).unwrap();
+    let changes = SpaceChanges { quota: Some(Some(4000)), when_full: Some(WhenFull::Evict), max_staleness: None };
+    replica.run(Command::AlterSpace { space: "default".to_owned(), changes }).unwrap();
+    replica.run(mutate((0..999).map(put))).unwrap();
+
+    replica.run(mutate([put(1000)])).unwrap();
+    assert_eq!(replica.last_changes.invalidations[1].key().unwrap(), "0000", "0999 is older, but far off");
+
+    let dirty_before = replica.store.shared.state.lock().machine.dirty_bytes();
+    replica.run(mutate([mutation("huge", Action::Put(vec![0; 4000].into()))])).unwrap_err();
+    assert!(replica.store.shared.state.lock().machine.dirty_bytes() - dirty_before < 5000);
 }
 
 #[test]
