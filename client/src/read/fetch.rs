@@ -115,10 +115,8 @@ impl<'a> Fetch<'a> {
             _ => return Err(Error::NotFresh(WRONG_REPLY.to_owned())),
         };
         if near.is_enabled {
-            let now = clock::now();
-            for (at, key) in keys.iter().enumerate() {
-                near.cache.admit(ticket, self.fill(key, &answers, at), now);
-            }
+            let fills = keys.iter().enumerate().map(|(at, key)| self.fill(key, &answers, at));
+            near.cache.admit_all(ticket, fills, clock::now());
         }
         Ok(Loaded { ticket, answers })
     }

@@ -102,7 +102,11 @@ impl Reader {
                 answers.iter_mut().filter(|hit| hit.is_none()).zip(filled).for_each(|(gap, fill)| *gap = Some(fill));
             }
             let answers: Vec<Answer> = answers.into_iter().flatten().collect();
-            REPLY_BYTES.check(answers.iter().map(|answer| weight(answer.found.as_ref())).sum())?;
+            let mut bytes = 0;
+            for answer in &answers {
+                bytes += weight(answer.found.as_ref());
+                REPLY_BYTES.check(bytes)?;
+            }
             return Ok((Answers { space: space.id, age, log_time, answers }, turn));
         }
     }
@@ -144,6 +148,9 @@ impl Reader {
                 _ => Duration::ZERO,
             };
             if let Some(age) = age.filter(|&age| age <= bound) {
+                if found.is_err() {
+                    self.holder.reach(view.catalog.position.index).await;
+                }
                 return Ok(Proven { view, space: found?, age });
             }
             drop(view);
@@ -182,18 +189,12 @@ impl Reader {
         if !self.may_hand_on(true_at, found.iter().filter_map(|(_, found)| found.as_ref()), log_time).await {
             return Ok(None);
         }
-        let now = clock::now();
-        let admit = |(key, found): (Bytes, Option<Found>)| {
-            if is_caching {
-                cache.admit(
-                    ticket,
-                    Fill { space: id, key: &key, slice: &read.slice, found: found.as_ref(), true_at },
-                    now,
-                );
-            }
-            Answer { found, tier: Tier::Store, true_at }
-        };
-        Ok(Some(found.into_iter().map(admit).collect()))
+        if is_caching {
+            let slice = &read.slice;
+            let fills = found.iter().map(|(key, found)| Fill { space: id, key, slice, found: found.as_ref(), true_at });
+            cache.admit_all(ticket, fills, clock::now());
+        }
+        Ok(Some(found.into_iter().map(|(_, found)| Answer { found, tier: Tier::Store, true_at }).collect()))
     }
 
     /// Waits until the node is at `index`, where the store was read. If a key may have expired by `log_time`, only a

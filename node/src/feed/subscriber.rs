@@ -1,7 +1,6 @@
 //! One connection's place in the history.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::feed::{Changes, Target};
@@ -13,6 +12,9 @@ use super::Holder;
 
 /// The changes of consecutive entries go in one message, until it weighs this much.
 const MERGED_BYTES: usize = 64 << 10;
+
+/// How many entries are taken from the history while invalidations wait for it.
+const ENTRIES_AT_ONCE: usize = 1024;
 
 pub struct Subscriber {
     /// How far the history has been read. `None` if the subscriber has yet to be told where it starts.
@@ -42,41 +44,63 @@ impl Subscriber {
         self.spaces.insert(space);
     }
 
-    /// Sends what has changed in the subscriber's spaces, up to the holder's position.
-    pub fn send_changes(&mut self, holder: &Holder, mut send: impl FnMut(FromNode)) {
-        // This waits for changes that are half carried out, which a reply may already reflect.
-        let (position, unread) = holder.cache.with_history(|history| {
-            let unread = self.read.and_then(|read| history.after(read.index));
-            (history.position(), unread.map(|unread| unread.cloned().collect::<Vec<Arc<Changes>>>()))
-        });
-        self.read = Some(position);
-        let Some(unread) = unread else {
-            self.spaces.clear();
-            self.untold = None;
-            // Until its next proof, the subscriber has no use for the time.
-            return send(FromNode::Reset { position, time: LogTime::default() });
-        };
-        let mut merged_bytes = 0;
-        for changes in unread {
-            let untold = self.untold.get_or_insert_default();
-            (untold.position, untold.time) = (changes.position, changes.time);
-            for invalidation in &changes.invalidations {
-                if self.spaces.contains(&invalidation.space) {
-                    merged_bytes += invalidation.weight();
-                    untold.invalidations.push(invalidation.clone());
-                }
-                if invalidation.target == Target::Dropped {
-                    self.spaces.remove(&invalidation.space);
+    /// Whether the history has been read up to `index`.
+    pub fn has_read(&self, index: u64) -> bool {
+        self.read.is_some_and(|read| read.index >= index)
+    }
+
+    /// Sends what has changed in the subscriber's spaces, until that weighs about `most_bytes` or is all there is.
+    /// Returns the holder's position, which covers whatever was read from the node before this call.
+    pub fn send_changes(&mut self, holder: &Holder, most_bytes: usize, mut send: impl FnMut(FromNode)) -> u64 {
+        let (mut sent_bytes, mut merged_bytes) = (0, 0);
+        loop {
+            // This waits for changes that are half carried out, which a reply may already reflect.
+            let (position, unread) = holder.cache.with_history(|history| {
+                let unread = self.read.and_then(|read| history.after(read.index));
+                (history.position(), unread.map(|unread| unread.take(ENTRIES_AT_ONCE).cloned().collect::<Vec<_>>()))
+            });
+            let Some(unread) = unread else {
+                (self.read, self.untold) = (Some(position), None);
+                self.spaces.clear();
+                // Until its next proof, the subscriber has no use for the time.
+                send(FromNode::Reset { position, time: LogTime::default() });
+                return position.index;
+            };
+            for changes in unread {
+                merged_bytes += self.merge(&changes);
+                if merged_bytes >= MERGED_BYTES {
+                    sent_bytes += std::mem::take(&mut merged_bytes);
+                    self.send_position(&mut send);
+                    if sent_bytes >= most_bytes {
+                        return position.index;
+                    }
                 }
             }
-            if merged_bytes >= MERGED_BYTES {
-                merged_bytes = 0;
-                self.send_position(&mut send);
+            if self.has_read(position.index) {
+                if merged_bytes > 0 {
+                    self.send_position(send);
+                }
+                return position.index;
             }
         }
-        if merged_bytes > 0 {
-            self.send_position(send);
+    }
+
+    /// Reads the next changes, and returns the weight of those that concern the subscriber.
+    fn merge(&mut self, changes: &Changes) -> usize {
+        self.read = Some(changes.position);
+        let untold = self.untold.get_or_insert_default();
+        (untold.position, untold.time) = (changes.position, changes.time);
+        let mut bytes = 0;
+        for invalidation in &changes.invalidations {
+            if self.spaces.contains(&invalidation.space) {
+                bytes += invalidation.weight();
+                untold.invalidations.push(invalidation.clone());
+            }
+            if invalidation.target == Target::Dropped {
+                self.spaces.remove(&invalidation.space);
+            }
         }
+        bytes
     }
 
     /// Tells the subscriber how far it is. Replies go behind this.

@@ -61,7 +61,9 @@ pub(super) struct Connection<'a> {
     /// While there is one, no further call is taken.
     gate: Option<LocalBoxFuture<'a, Opened>>,
     running: FuturesUnordered<LocalBoxFuture<'a, (Slip, Finished)>>,
-    finished: VecDeque<(Slip, Finished)>,
+    finished: Vec<(Slip, Finished)>,
+    /// Finished calls, each with the log index that the feed must reach before its reply.
+    replies: VecDeque<(u64, Slip, Finished)>,
     call_bytes: usize,
     turns: StoreTurns,
     /// The members' addresses, as the client was last told.
@@ -79,7 +81,8 @@ impl<'a> Connection<'a> {
             subscriber: None,
             gate: None,
             running: FuturesUnordered::new(),
-            finished: VecDeque::new(),
+            finished: Vec::new(),
+            replies: VecDeque::new(),
             call_bytes: 0,
             turns: StoreTurns::new(),
             addresses: Vec::new(),
@@ -91,7 +94,7 @@ impl<'a> Connection<'a> {
         let Err(cause) = self.run().await;
         tracing::debug!(%cause, "closing a client's connection");
         if !matches!(cause, WireError::Io(_) | WireError::Closed) {
-            drop((self.gate, self.running, self.finished));
+            drop((self.gate, self.running, self.finished, self.replies));
             say_last_words(self.wire, &FromNode::Closing(cause.to_string())).await;
         }
     }
@@ -106,13 +109,13 @@ impl<'a> Connection<'a> {
         outlook.mark_changed();
         loop {
             self.work()?;
-            if self.is_draining && self.running.is_empty() && self.finished.is_empty() {
+            if self.is_draining && self.calls_in_flight() == 0 {
                 return Err(closing("this node is stopping"));
             }
             let (may_read, may_feed) = (self.has_room(), self.subscriber.is_some() && self.may_send());
             tokio::select! {
                 exchanged = self.wire.exchange(may_read) => last_heard = exchanged.map(|()| Instant::now())?,
-                Some(finished) = self.running.next() => self.finished.push_back(finished),
+                Some(finished) = self.running.next() => self.finished.push(finished),
                 Some(opened) = OptionFuture::from(self.gate.as_mut()) => self.pass_gate(opened)?,
                 _ = index.changed(), if may_feed => {}
                 _ = outlook.changed(), if may_feed => self.send_addresses(&outlook.borrow_and_update()),
@@ -138,7 +141,7 @@ impl<'a> Connection<'a> {
             }
             let was_full = !self.has_room();
             while let Some(Some(finished)) = self.running.next().now_or_never() {
-                self.finished.push_back(finished);
+                self.finished.push(finished);
             }
             self.send();
             if !(was_full && self.has_room()) {
@@ -148,9 +151,12 @@ impl<'a> Connection<'a> {
     }
 
     fn has_room(&self) -> bool {
-        let is_within_limits =
-            self.running.len() + self.finished.len() < CALLS_IN_FLIGHT && self.call_bytes < MOST_CALL_BYTES;
+        let is_within_limits = self.calls_in_flight() < CALLS_IN_FLIGHT && self.call_bytes < MOST_CALL_BYTES;
         is_within_limits && self.gate.is_none() && !self.is_draining
+    }
+
+    fn calls_in_flight(&self) -> usize {
+        self.running.len() + self.finished.len() + self.replies.len()
     }
 
     fn may_send(&self) -> bool {
@@ -167,7 +173,7 @@ impl<'a> Connection<'a> {
         let slip = Slip { id, deadline: Instant::now() + Duration::from_millis(timeout_ms.into()), bytes };
         self.call_bytes += bytes;
         if let Err(refusal) = calls::check(&request) {
-            self.finished.push_back((slip, Err(refusal.into())));
+            self.finished.push((slip, Err(refusal.into())));
             return Ok(());
         }
         let (turns, not_fresh) = (self.turns.clone(), Failure::NotFresh);
@@ -199,7 +205,7 @@ impl<'a> Connection<'a> {
             Opened::Follow(_, None) => return Err(closing("this node is behind what the client has seen")),
             Opened::Follow(slip, subscriber) => {
                 self.subscriber = subscriber;
-                self.finished.push_back((slip, Ok(Reply::Done.into())));
+                self.finished.push((slip, Ok(Reply::Done.into())));
             }
             Opened::Write(slip, write, room) => {
                 let decision = self.node.proposer.propose(write, room);
@@ -222,34 +228,49 @@ impl<'a> Connection<'a> {
         if !self.may_send() {
             return;
         }
-        if let Some(subscriber) = &mut self.subscriber {
-            subscriber.send_changes(&self.node.holder, |message| self.wire.queue(&message));
-            if !self.finished.is_empty() {
+        let feed = |subscriber: &mut Subscriber| {
+            subscriber.send_changes(&self.node.holder, MOST_BACKLOG, |message| self.wire.queue(&message))
+        };
+        let position = self.subscriber.as_mut().map_or(0, feed);
+        self.replies.extend(self.finished.drain(..).map(|(slip, finished)| (position, slip, finished)));
+        // At least one goes if it is due, so that a busy feed cannot starve the replies.
+        while let Some((_, slip, finished)) =
+            self.replies.pop_front_if(|(due, ..)| self.subscriber.as_ref().is_none_or(|feed| feed.has_read(*due)))
+        {
+            if let Some(subscriber) = &mut self.subscriber {
                 subscriber.send_position(|message| self.wire.queue(&message));
             }
-        }
-        // At least one goes, so that a busy feed cannot starve the replies.
-        while let Some((slip, finished)) = self.finished.pop_front() {
-            let result = match finished {
-                Ok(Ready::Reply { reply, .. }) => Ok(reply),
-                Ok(Ready::Subscribe(space)) => self.subscribe(&space).map_err(Failure::from),
-                Err(failure) => Err(failure),
-            };
-            self.call_bytes -= slip.bytes;
-            self.wire.queue(&FromNode::Reply { id: slip.id, result });
+            match finished {
+                Ok(Ready::Reply { reply, .. }) => self.reply(slip, Ok(reply)),
+                Ok(Ready::Subscribe(space)) => self.subscribe(slip, space),
+                Err(failure) => self.reply(slip, Err(failure)),
+            }
             if !self.may_send() {
                 break;
             }
         }
     }
 
+    fn reply(&mut self, slip: Slip, result: Result<Reply, Failure>) {
+        self.call_bytes -= slip.bytes;
+        self.wire.queue(&FromNode::Reply { id: slip.id, result });
+    }
+
     /// The view is taken after the feed was read, so each later change to the space reaches the subscriber.
-    fn subscribe(&mut self, name: &str) -> Result<Reply, Refusal> {
-        let unfollowed = || Refusal::Invalid("a connection must follow the feed before it subscribes".to_owned());
+    fn subscribe(&mut self, slip: Slip, name: String) {
         let view = self.node.store.view();
-        let space = view.catalog.space(name)?;
-        self.subscriber.as_mut().ok_or_else(unfollowed)?.add(space.id);
-        Ok(Reply::Subscribed { space: space.id, max_staleness: view.bound(space) })
+        match (&mut self.subscriber, view.catalog.space(&name)) {
+            (Some(subscriber), Ok(space)) => {
+                subscriber.add(space.id);
+                self.reply(slip, Ok(Reply::Subscribed { space: space.id, max_staleness: view.bound(space) }));
+            }
+            // It has just been dropped, and saying so must not overtake the feed either.
+            (Some(_), Err(_)) => self.spawn(slip, Failure::NotFresh, calls::subscribe(self.node, name, clock::now())),
+            (None, _) => {
+                let unfollowed = "a connection must follow the feed before it subscribes".to_owned();
+                self.reply(slip, Err(Refusal::Invalid(unfollowed).into()));
+            }
+        }
     }
 
     fn send_addresses(&mut self, outlook: &Outlook) {

@@ -27,8 +27,9 @@ use crate::proof::Freshness;
 use crate::range::Slice;
 use crate::time::{LogTime, Moment};
 
-/// A fill that is behind by more invalidations than this is suspected rather than checked.
+/// Fills that are behind by more invalidations than this in all, beside a few for each, are suspected and not checked.
 const LONGEST_REPLAY: usize = 1 << 14;
+const REPLAY_PER_FILL: usize = 64;
 
 /// The generation of a scope whose invalidations are not arriving. Nothing is stored under it.
 const DETACHED: u64 = 0;
@@ -160,13 +161,29 @@ impl Cache {
 
     /// Stores as much of a fill as is known to be true still, and says whether there was any.
     pub fn admit(&self, ticket: Ticket, fill: Fill<'_>, now: Moment) -> bool {
+        self.admit_within(&mut { LONGEST_REPLAY }, ticket, fill, now)
+    }
+
+    /// Like [`Cache::admit`] for each, at a cost that follows their number however far behind they are.
+    pub fn admit_all<'a>(&self, ticket: Ticket, fills: impl IntoIterator<Item = Fill<'a>>, now: Moment) {
+        let mut budget = LONGEST_REPLAY;
+        for fill in fills {
+            self.admit_within(&mut budget, ticket, fill, now);
+            budget += REPLAY_PER_FILL;
+        }
+    }
+
+    fn admit_within(&self, budget: &mut usize, ticket: Ticket, fill: Fill<'_>, now: Moment) -> bool {
         let held = Held::new(fill.slice, fill.found, fill.true_at, now);
         let history = self.history.lock();
         if self.generation(fill.space) != Some(ticket.generation) {
             return false;
         }
-        let held =
-            if Bug::FillIgnoresTicket.is_planted() { Some(held) } else { catch_up(held, ticket, fill, &history) };
+        let held = if Bug::FillIgnoresTicket.is_planted() {
+            Some(held)
+        } else {
+            catch_up(held, ticket, fill, &history, budget)
+        };
         let Some(mut held) = held else { return false };
         if let Some(older) = self.entries.peek(ticket.generation, fill.key) {
             held = held.with_slices_of(&older);
@@ -293,18 +310,14 @@ impl Cache {
 }
 
 /// Replays on a fill all that has happened since its source was read.
-fn catch_up(mut held: Held, ticket: Ticket, fill: Fill<'_>, history: &History) -> Option<Held> {
+fn catch_up(mut held: Held, ticket: Ticket, fill: Fill<'_>, history: &History, budget: &mut usize) -> Option<Held> {
     if fill.true_at < ticket.index {
         return None;
     }
     // A fill from ahead of the position is turned away here too: a hit on it would overtake the feed.
     let later = history.after(fill.true_at)?;
-    let mut replayed = 0;
     for changes in later {
-        replayed += 1 + changes.invalidations.len();
-        if replayed > LONGEST_REPLAY {
-            return None;
-        }
+        *budget = budget.checked_sub(1 + changes.invalidations.len())?;
         for invalidation in changes.invalidations.iter().filter(|each| each.touches(fill.space, fill.key)) {
             held = held.surviving(invalidation, changes.position.index)?;
         }
