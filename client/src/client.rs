@@ -14,6 +14,7 @@ use crate::driver::{Addresses, Handle, Job};
 use crate::error::{Error, WRONG_REPLY};
 use crate::near::Near;
 use crate::space::Space;
+use crate::transaction::{Begin, Transaction};
 
 /// The options of a [`Client`].
 #[derive(Clone, Debug)]
@@ -26,7 +27,7 @@ pub struct Builder {
 
 impl Builder {
     /// The size of the near cache, counting keys and overhead: 64 MiB by default, and 0 turns it off. An entry larger
-    /// than about a tenth of it is not kept.
+    /// than about a tenth of it is not kept. Once it has kept a query's result, a quarter of it is for those.
     pub fn near_cache_bytes(self, near_cache_bytes: u64) -> Self {
         Self { near_cache_bytes, ..self }
     }
@@ -52,7 +53,7 @@ impl Builder {
 /// A connection to a cluster, and a near cache. Clones share both; dropping the last one closes them.
 #[derive(Clone)]
 pub struct Client {
-    handle: Arc<Handle>,
+    pub(crate) handle: Arc<Handle>,
 }
 
 impl Client {
@@ -70,9 +71,36 @@ impl Client {
         Space::new(self.handle.clone(), name)
     }
 
-    /// How much the near cache holds.
+    /// Opens a transaction, once it is awaited.
+    pub fn begin(&self) -> Begin {
+        Begin::new(self.clone())
+    }
+
+    /// Runs `work` in a transaction and commits it, again on a conflict. See [`Begin::run`].
+    ///
+    /// ```no_run
+    /// # async fn example(client: freshbound_client::Client) -> Result<(), freshbound_client::Error> {
+    /// let accounts = client.space("accounts");
+    /// let is_paid = client
+    ///     .transact(async |transaction| {
+    ///         let balance: i64 = transaction.get(&accounts, "ada").await?.json()?.unwrap_or(0);
+    ///         if balance >= 30 {
+    ///             transaction.put_json(&accounts, "ada", &(balance - 30)).await?;
+    ///             transaction.increment(&accounts, "bob", 30).await?;
+    ///         }
+    ///         Ok(balance >= 30)
+    ///     })
+    ///     .await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn transact<T>(&self, work: impl AsyncFnMut(&Transaction) -> Result<T, Error>) -> Result<T, Error> {
+        self.begin().run(work).await
+    }
+
+    /// How much the near cache holds, of keys and of query results.
     pub fn near_cache(&self) -> Occupancy {
-        self.handle.near.cache.occupancy()
+        self.handle.near.occupancy()
     }
 
     pub async fn create_space(&self, name: &str, options: SpaceOptions) -> Result<Space, Error> {

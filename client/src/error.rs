@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 use freshbound_protocol::id::Version;
-use freshbound_protocol::message::{Failure, Refusal};
+use freshbound_protocol::message::{Ended, Failure, Refusal};
 
 /// Why a call failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The request is wrong, or does not fit the data. Nothing was changed, and the same call would fail again.
+    /// The request is wrong, or does not fit the data. Nothing was changed, and trying again will not help by itself.
     #[error(transparent)]
     Refused(#[from] Refusal),
 
@@ -19,6 +19,15 @@ pub enum Error {
         /// The key's version, if it exists.
         current: Option<Version>,
     },
+
+    /// What a transaction read has changed. Nothing was written: run it again, as [`Begin::run`](crate::Begin::run)
+    /// does.
+    #[error("the transaction conflicts with another write: {0}")]
+    TransactionConflict(String),
+
+    /// A transaction or a streamed result is over. Nothing of it was written.
+    #[error("the transaction or stream has ended: {0}")]
+    Ended(Ended),
 
     /// The write never left this process, and never will. It is safe to make it again.
     #[error("the write was not applied: {0}")]
@@ -42,6 +51,13 @@ pub enum Error {
     Json(String),
 }
 
+impl Error {
+    /// Whether a transaction that failed with this wrote nothing, and may well succeed if it is run again.
+    pub fn calls_for_new_transaction(&self) -> bool {
+        matches!(self, Error::TransactionConflict(_) | Error::Ended(Ended::Lost))
+    }
+}
+
 fn describe(current: Option<Version>) -> String {
     current.map_or_else(|| "does not exist".to_owned(), |version| format!("is at version {version}"))
 }
@@ -55,6 +71,8 @@ impl From<Failure> for Error {
             Failure::OutOfOrder => Error::OutcomeUnknown("an earlier write is still undecided".to_owned()),
             Failure::NotFresh(cause) => Error::NotFresh(cause),
             Failure::Unavailable(cause) => Error::Unavailable(cause),
+            Failure::TransactionConflict(cause) => Error::TransactionConflict(cause),
+            Failure::Ended(cause) => Error::Ended(cause),
         }
     }
 }

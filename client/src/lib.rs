@@ -25,9 +25,14 @@ mod client;
 pub mod clock;
 mod driver;
 mod error;
+#[doc(hidden)]
+pub mod flights;
+mod index;
 mod near;
+mod query;
 mod read;
 mod space;
+mod transaction;
 mod watch;
 #[doc(hidden)]
 pub mod wire;
@@ -35,18 +40,24 @@ mod write;
 
 pub use bytes::Bytes;
 pub use freshbound_protocol::cache::Occupancy;
-pub use freshbound_protocol::data::{Field, Fields, Tier};
+pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
 pub use freshbound_protocol::feed::Cause;
 pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, Token, Version};
 pub use freshbound_protocol::message::{
-    Action, CacheStatus, Condition, Effect, Member, Mutation, NodeStatus, Refusal, Role, Setting, SpaceChanges,
-    SpaceInfo, SpaceOptions, WhenFull,
+    Action, CacheStatus, CachedQuery, Condition, Effect, Ended, IndexDefinition, IndexInfo, IndexState, Matches,
+    Member, Mutation, NodeStatus, NotCached, OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
+    QueryCacheReport, QueryStatus, Refusal, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, TransactionStatus,
+    WhenFull,
 };
+pub use freshbound_protocol::order::Kind;
+pub use freshbound_protocol::query::{Filter, Operand, Query, QueryRow, Span, Statistics, Term};
 pub use freshbound_protocol::range::{ByteRange, Slice};
 
 pub use crate::client::{Builder, Client};
 pub use crate::error::Error;
+pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Row, Scan};
 pub use crate::space::Space;
+pub use crate::transaction::{Begin, Transaction, TransactionGet, TransactionQuery, TransactionWrite};
 pub use crate::watch::{Event, Watch};
 pub use crate::write::{Counted, Write, Written};

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
-use freshbound_protocol::cache::{Cache, Scope};
-use freshbound_protocol::id::{ClusterId, Position, Token};
+use freshbound_protocol::cache::{Allowance, Cache, Occupancy, Scope};
+use freshbound_protocol::id::{ClusterId, Position, SpaceId, Token};
 use freshbound_protocol::time::Moment;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -21,6 +21,8 @@ const HISTORY_BYTES: usize = 1 << 20;
 pub(crate) struct Near {
     pub cache: Cache,
     pub is_enabled: bool,
+    capacity: u64,
+    has_room_for_results: Once,
     /// Tells the driver that a read waits for a proof.
     pub proof_wanted: Notify,
     /// Tells waiting reads that a proof came.
@@ -37,12 +39,27 @@ impl Near {
         Self {
             cache: Cache::new(Position::default(), capacity, HISTORY_BYTES),
             is_enabled: capacity > 0,
+            capacity,
+            has_room_for_results: Once::new(),
             proof_wanted: Notify::new(),
             proofs: watch::Sender::new(()),
             cluster: 0.into(),
             trouble: Mutex::default(),
             spaces: Mutex::default(),
         }
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        let (held, (results, result_bytes)) = (self.cache.occupancy(), self.cache.results_held());
+        Occupancy { entries: held.entries + results, bytes: held.bytes + result_bytes, capacity: self.capacity }
+    }
+
+    /// Takes the results' share from the entries, the first time. The results of all spaces share it.
+    pub fn room_for_results(&self) -> Allowance {
+        let bytes = self.capacity / 4;
+        self.has_room_for_results.call_once(|| self.cache.set_capacity(self.capacity - bytes));
+        let bytes_of_one = self.capacity / 10;
+        Allowance { space: SpaceId::SYSTEM, results: u64::MAX, bytes, bytes_of_one, bytes_of_all_spaces: bytes }
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {

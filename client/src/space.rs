@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::data::Field;
 use freshbound_protocol::message::{Action, Command, Condition, Mutation};
+use freshbound_protocol::query::Query;
 use freshbound_protocol::range::ByteRange;
 use serde::Serialize;
 use tokio::time::Instant;
@@ -14,6 +15,7 @@ use tokio::time::Instant;
 use crate::driver::{Handle, Job};
 use crate::error::Error;
 use crate::near::SpaceState;
+use crate::query::RunQuery;
 use crate::read::{Get, GetMany, Scan};
 use crate::watch::Watch;
 use crate::write::{Counted, Write, Written};
@@ -51,6 +53,11 @@ impl Space {
     /// Reads the keys in `range`, in order and a page at a time.
     pub fn scan(&self, range: ByteRange) -> Scan {
         Scan::new(self.clone(), range)
+    }
+
+    /// Runs a query that starts in this space.
+    pub fn query(&self, query: &Query) -> RunQuery {
+        RunQuery::new(self.clone(), query.clone())
     }
 
     /// Reports each change to the keys in `range`, from the moment that this returns.

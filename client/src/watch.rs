@@ -112,7 +112,7 @@ impl Watchers {
                 Target::Key { key, cause } => Event::Changed { key: key.clone(), version, cause: *cause },
                 Target::Fields { key, .. } => Event::Changed { key: key.clone(), version, cause: Cause::Written },
                 Target::Cleared => Event::Cleared { version },
-                Target::Settings => return true,
+                Target::Settings | Target::Hidden { .. } | Target::Results => return true,
                 Target::AnyKey | Target::Dropped => return false,
             };
             watcher.events.try_send(event).is_ok()

@@ -129,6 +129,8 @@ pub enum Tier {
     Memory,
     /// A voter's copy of the replicated store.
     Store,
+    /// The caches of the transaction that is reading.
+    Transaction,
 }
 
 impl fmt::Display for Tier {
@@ -137,6 +139,7 @@ impl fmt::Display for Tier {
             Tier::Near => "near",
             Tier::Memory => "memory",
             Tier::Store => "store",
+            Tier::Transaction => "transaction",
         })
     }
 }

@@ -34,12 +34,18 @@ pub enum Target {
         key: Bytes,
         ranges: Vec<ByteRange>,
     },
-    /// Any of the space's keys: too many changed at once to be listed.
+    /// Any of the space's keys, hidden ones too: too many changed at once to be listed.
     AnyKey,
     Cleared,
     /// The space's settings, and none of its keys.
     Settings,
     Dropped,
+    /// A key of the space's hidden keyspace, such as an index entry.
+    Hidden {
+        key: Bytes,
+    },
+    /// Every result that was computed from the space, and none of its keys.
+    Results,
 }
 
 /// What happened to a key.
@@ -53,26 +59,32 @@ pub enum Cause {
 }
 
 impl Invalidation {
-    /// The one key that this is about, if it is not about a whole space.
+    /// The one key of the space that this is about, if it is about one.
     pub fn key(&self) -> Option<&Bytes> {
         match &self.target {
             Target::Key { key, .. } | Target::Fields { key, .. } => Some(key),
-            Target::AnyKey | Target::Cleared | Target::Settings | Target::Dropped => None,
+            _ => None,
         }
     }
 
     /// Whether a read of `key` could come out differently after this.
     pub fn touches(&self, space: SpaceId, key: &[u8]) -> bool {
-        self.space == space && self.key().map_or(self.target != Target::Settings, |own| own == key)
+        self.space == space
+            && match &self.target {
+                Target::Key { key: own, .. } | Target::Fields { key: own, .. } => own == key,
+                Target::AnyKey | Target::Cleared | Target::Dropped => true,
+                Target::Settings | Target::Hidden { .. } | Target::Results => false,
+            }
     }
 
     /// The memory that it takes.
     pub fn weight(&self) -> usize {
-        let ranges = match &self.target {
+        let rest = match &self.target {
+            Target::Hidden { key } => key.len(),
             Target::Fields { ranges, .. } => ranges.iter().map(|range| size_of::<ByteRange>() + range.weight()).sum(),
             _ => 0,
         };
-        size_of::<Self>() + self.key().map_or(0, Bytes::len) + ranges
+        size_of::<Self>() + self.key().map_or(0, Bytes::len) + rest
     }
 }
 
@@ -96,7 +108,8 @@ impl Changes {
             return;
         }
         let mut latest = BTreeMap::new();
-        for keyed in self.invalidations.extract_if(.., |invalidation| invalidation.key().is_some()) {
+        let is_keyed = |it: &mut Invalidation| it.key().is_some() || matches!(it.target, Target::Hidden { .. });
+        for keyed in self.invalidations.extract_if(.., is_keyed) {
             latest.insert(keyed.space, Invalidation { target: Target::AnyKey, ..keyed });
         }
         self.invalidations.extend(latest.into_values());

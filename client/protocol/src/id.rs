@@ -59,6 +59,19 @@ random_id! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SpaceId(pub u64);
 
+impl SpaceId {
+    /// No space has this id. Its hidden keys stand for what the cluster knows of its spaces and members.
+    pub const SYSTEM: SpaceId = SpaceId(0);
+}
+
+/// Chosen by a client, which never uses one twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransactionId(pub u64);
+
+/// Names a result that is being streamed. It is chosen by the client too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CursorId(pub u64);
+
 /// Comes from one counter that rises with every write, and is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Version(pub u64);

@@ -8,13 +8,16 @@
 pub mod cache;
 pub mod codec;
 pub mod data;
+pub mod dependency;
 pub mod feed;
 pub mod frame;
 pub mod id;
 pub mod limits;
 pub mod message;
+pub mod order;
 pub mod planted;
 pub mod proof;
+pub mod query;
 pub mod range;
 pub mod time;
 

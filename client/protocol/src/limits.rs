@@ -32,8 +32,12 @@ pub const VALUE_BYTES: Limit = Limit { name: "bytes in a value", most: 8 * MIB }
 pub const REQUEST_BYTES: Limit = Limit { name: "bytes in a request", most: 32 * MIB };
 pub const REQUEST_ITEMS: Limit = Limit { name: "keys and fields in a request", most: 1 << 18 };
 pub const REPLY_BYTES: Limit = Limit { name: "bytes in a reply (read fewer keys, or a slice)", most: 32 * MIB };
-pub const SPACE_NAME_BYTES: Limit = Limit { name: "bytes in the name of a space", most: 128 };
+pub const SPACE_NAME_BYTES: Limit = Limit { name: "bytes in the name of a space or an index", most: 128 };
 pub const SPACES: Limit = Limit { name: "spaces in a cluster", most: 4096 };
+pub const INDEXES: Limit = Limit { name: "indexes in a space", most: 16 };
+pub const INDEXED_VALUE_BYTES: Limit = Limit { name: "bytes in an indexed value", most: KIB };
+pub const QUERY_BYTES: Limit = Limit { name: "bytes in a query", most: MIB };
+pub const QUERY_STEPS: Limit = Limit { name: "steps, terms and parameters in a query", most: 256 };
 pub const SETTING_BYTES: Limit = Limit { name: "bytes in a setting", most: 256 };
 pub const ADDRESS_BYTES: Limit = Limit { name: "bytes in an address", most: 300 };
 

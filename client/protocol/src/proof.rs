@@ -38,6 +38,12 @@ fn drift_in(span: Duration) -> Duration {
     span.saturating_add(Duration::from_nanos(DRIFT as u64 - 1)) / DRIFT as u32
 }
 
+/// The age at `now` of what a read that started at `start` found, and proved to be at most `age` old then.
+pub fn aged(age: Duration, start: Moment, now: Moment) -> Duration {
+    let elapsed = now.since(start);
+    age.saturating_add(elapsed + elapsed / (DRIFT as u32 - 1) + Duration::from_nanos(1))
+}
+
 /// A request for a proof. The holder keeps it until the answer comes.
 #[derive(Clone, Copy, Debug)]
 pub struct Ask {

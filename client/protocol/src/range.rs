@@ -41,6 +41,11 @@ impl ByteRange {
         Self { end, ..Self::starting_at(prefix) }
     }
 
+    /// The one name in the range, if it was made by [`ByteRange::only`].
+    pub fn single(&self) -> Option<&Bytes> {
+        (self.end.as_ref()?.strip_prefix(&self.start[..])? == [0]).then_some(&self.start)
+    }
+
     pub fn is_empty(&self) -> bool {
         !self.ends_after(&self.start)
     }

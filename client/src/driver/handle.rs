@@ -1,6 +1,8 @@
 //! The callers' side of the driver.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use freshbound_protocol::limits::{CALLS_IN_FLIGHT, SPACE_NAME_BYTES};
@@ -34,8 +36,7 @@ impl Job {
         match self {
             Job::Write(command) => command.check().map(|()| command.weight()),
             Job::Subscribe(space) => SPACE_NAME_BYTES.check(space.name.len()).map(|()| 0),
-            Job::Request(request @ Request::Read(read)) => request.check().map(|()| read.weight()),
-            Job::Request(request) => request.check().map(|()| 0),
+            Job::Request(request) => request.check().map(|()| request.weight()),
         }
     }
 
@@ -44,7 +45,7 @@ impl Job {
         match self {
             Job::Write(_) if was_sent => Error::OutcomeUnknown,
             Job::Write(_) => Error::NotApplied,
-            Job::Request(Request::Admin(_)) => Error::Unavailable,
+            Job::Request(request) if !request.is_read() => Error::Unavailable,
             Job::Subscribe(_) | Job::Request(_) => Error::NotFresh,
         }
     }
@@ -62,6 +63,7 @@ pub(super) struct Submission {
 pub(crate) struct Handle {
     pub near: Arc<Near>,
     timeout: Duration,
+    last_id: AtomicU64,
     line: Mutex<()>,
     window: Arc<Semaphore>,
     /// Bounded by the window.
@@ -72,7 +74,7 @@ impl Handle {
     pub async fn connect(near: Arc<Near>, addresses: Addresses, timeout: Duration) -> Result<Self, Error> {
         let (submissions, inbox) = mpsc::unbounded_channel();
         let window = Arc::new(Semaphore::new(WINDOW));
-        let handle = Self { near: near.clone(), timeout, line: Mutex::new(()), window, submissions };
+        let handle = Self { near: near.clone(), timeout, last_id: 0.into(), line: Mutex::new(()), window, submissions };
         let first = timeout_at(handle.deadline(None), addresses.reach_any(near.clone(), None)).await;
         let first = first.map_err(|_| Error::Unavailable(near.trouble()))?;
         tokio::spawn(Driver::new(near, addresses, inbox).run(first));
@@ -81,6 +83,19 @@ impl Handle {
 
     pub fn deadline(&self, timeout: Option<Duration>) -> Instant {
         Instant::now() + timeout.unwrap_or(self.timeout).min(LONGEST_TIMEOUT)
+    }
+
+    /// For a transaction or a cursor.
+    pub fn new_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Relaxed) + 1
+    }
+
+    /// Sends a request if there is room, and waits for nothing. It is for freeing what a node would free in time.
+    pub fn notify(&self, request: Request) {
+        if let Ok(places) = self.window.clone().try_acquire_owned() {
+            let (job, deadline, (caller, _)) = (Job::Request(request), self.deadline(None), oneshot::channel());
+            self.submissions.send(Submission { job, deadline, caller, _places: places }).ok();
+        }
     }
 
     pub async fn call(&self, job: Job, deadline: Instant) -> Result<Reply, Error> {

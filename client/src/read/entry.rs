@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::data::{Content, Fields, Found, Tier};
 use freshbound_protocol::id::Version;
-use freshbound_protocol::message::Refusal;
+use freshbound_protocol::message::{Answer, Answers, Refusal};
 use freshbound_protocol::time::LogTime;
 use serde::de::DeserializeOwned;
 
@@ -22,6 +22,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    pub(crate) fn of(answers: &Answers, at: usize) -> Self {
+        let Answer { found, tier, .. } = &answers.answers[at];
+        Self { found: found.clone(), tier: *tier, age: answers.age, log_time: answers.log_time }
+    }
+
     /// True of a record even if the slice that was read has no fields.
     #[inline]
     pub fn exists(&self) -> bool {

@@ -3,19 +3,27 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::cache::Fill;
+use freshbound_protocol::cache::{Fill, Ticket};
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{Answer, Answers, Demand, Read, Reply, Request};
 use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::{LogTime, Moment};
 use tokio::time::{Instant, timeout_at};
 
-use super::loads::{Loaded, Turn};
 use super::{Entry, Options};
 use crate::clock;
 use crate::driver::Job;
 use crate::error::{Error, WRONG_REPLY};
+use crate::flights::{Flights, Turn};
 use crate::space::Space;
+
+/// Only equal reads are shared, so none waits for a stricter one.
+pub(crate) type Loads = Flights<(Bytes, Slice, Demand), Loaded>;
+
+pub(crate) struct Loaded {
+    ticket: Ticket,
+    answers: Answers,
+}
 
 /// Looks in the near cache, for a read whose `age` has just been proven.
 #[inline]
@@ -43,17 +51,17 @@ impl<'a> Fetch<'a> {
 
     pub async fn one(self, key: Bytes) -> Result<Entry, Error> {
         let Some(age) = self.prove_near(std::slice::from_ref(&key)).await? else {
-            return Ok(entry(&self.ask(vec![key]).await?.answers, 0));
+            return Ok(Entry::of(&self.ask(vec![key]).await?.answers, 0));
         };
         let cache = &self.space.handle.near.cache;
         let joined = cache.index();
         if let Some(entry) = near_entry(self.space, &key, &self.slice, clock::now(), age) {
             return Ok(entry);
         }
-        match self.space.state.loads.take_turn(&key, &self.slice, self.demand) {
+        match self.space.state.loads.take_turn((key.clone(), self.slice.clone(), self.demand)) {
             Turn::Lead(lead) => {
                 let loaded = self.ask(vec![key]).await?;
-                let own = entry(&loaded.answers, 0);
+                let own = Entry::of(&loaded.answers, 0);
                 lead.finish(loaded);
                 return Ok(own);
             }
@@ -61,11 +69,11 @@ impl<'a> Fetch<'a> {
                 if let Ok(Some(loaded)) = timeout_at(self.deadline, load.result()).await
                     && cache.may_share(loaded.ticket, self.fill(&key, &loaded.answers, 0), joined, clock::now())
                 {
-                    return Ok(Entry { age, ..entry(&loaded.answers, 0) });
+                    return Ok(Entry { age, ..Entry::of(&loaded.answers, 0) });
                 }
             }
         }
-        Ok(entry(&self.ask(vec![key]).await?.answers, 0))
+        Ok(Entry::of(&self.ask(vec![key]).await?.answers, 0))
     }
 
     pub async fn many(self, keys: Vec<Bytes>) -> Result<Vec<Entry>, Error> {
@@ -77,7 +85,7 @@ impl<'a> Fetch<'a> {
             return Ok(hits.into_iter().flatten().collect());
         }
         let answers = self.ask(misses).await?.answers;
-        let mut asked = (0..answers.answers.len()).map(|at| entry(&answers, at));
+        let mut asked = (0..answers.answers.len()).map(|at| Entry::of(&answers, at));
         Ok(hits.into_iter().filter_map(|hit| hit.or_else(|| asked.next())).collect())
     }
 
@@ -125,9 +133,4 @@ impl<'a> Fetch<'a> {
         let Answer { found, true_at, .. } = &answers.answers[at];
         Fill { space: answers.space, key, slice: &self.slice, found: found.as_ref(), true_at: *true_at }
     }
-}
-
-fn entry(answers: &Answers, at: usize) -> Entry {
-    let Answer { found, tier, .. } = &answers.answers[at];
-    Entry { found: found.clone(), tier: *tier, age: answers.age, log_time: answers.log_time }
 }

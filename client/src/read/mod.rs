@@ -3,7 +3,6 @@
 mod entry;
 mod fetch;
 mod get;
-mod loads;
 mod scan;
 
 use std::time::Duration;
@@ -11,14 +10,14 @@ use std::time::Duration;
 use freshbound_protocol::message::Demand;
 
 pub use self::entry::Entry;
+pub(crate) use self::fetch::Loads;
 pub use self::get::{Get, GetFuture, GetMany};
-pub(crate) use self::loads::Loads;
 pub use self::scan::{Page, Row, Scan};
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Options {
-    demand: Demand,
-    timeout: Option<Duration>,
+pub(crate) struct Options {
+    pub demand: Demand,
+    pub timeout: Option<Duration>,
 }
 
 /// The methods that every read has, for a builder with a field `options`.
@@ -53,4 +52,4 @@ macro_rules! read_options {
         }
     };
 }
-use read_options;
+pub(crate) use read_options;

@@ -15,7 +15,7 @@ use crate::time::{LogTime, Moment};
 const MOST_SEGMENTS: usize = 32;
 
 #[derive(Clone, Debug)]
-pub(super) struct Held {
+pub struct Held {
     /// A log index at which this was true. It has stayed true since, up to the holder's position.
     pub true_at: u64,
     /// When the oldest part of this was filled.

@@ -1,11 +1,15 @@
-//! A cache that follows the feed. The near cache and the database cache are both this type.
+//! A cache that follows the feed. The near cache is one, and a node's database cache and query cache are another.
 //!
 //! All that it holds is true at its position. Invalidations keep that so, and a fill is admitted only once it has
 //! been brought up to the position too: it takes a [`Ticket`] before it reads, and when it ends the history of
 //! invalidations is replayed on it. One lock orders admissions and invalidations, and a hit does not take it.
 
 mod core;
+mod dependents;
 mod held;
+mod intervals;
+mod results;
+mod shelves;
 #[cfg(test)]
 mod tests;
 
@@ -18,7 +22,10 @@ use foldhash::fast::RandomState;
 use parking_lot::{Mutex, RwLock};
 
 use self::core::Core;
-use self::held::Held;
+pub use self::core::Weigh;
+pub use self::held::Held;
+pub use self::results::{Allowance, Computed, Kept, Rejection};
+use self::shelves::Shelves;
 use crate::data::Found;
 use crate::feed::{Changes, History, Invalidation, Target};
 use crate::id::{Position, SpaceId};
@@ -42,6 +49,15 @@ type Spared<'a> = HashMap<(SpaceId, &'a [u8]), (u64, Held), RandomState>;
 #[derive(Debug, Default)]
 pub struct Scope {
     generation: AtomicU64,
+    /// The same for the results that were computed from the space, which can also be dropped by themselves.
+    epoch: AtomicU64,
+}
+
+impl Scope {
+    fn begin(&self, generation: u64) {
+        self.generation.store(generation, Release);
+        self.epoch.store(generation, Release);
+    }
 }
 
 /// The state of the holder just before a fill read its source.
@@ -82,6 +98,8 @@ pub struct Occupancy {
 pub struct Cache {
     freshness: Freshness,
     entries: Core<Held>,
+    /// Written only while the history is locked, except to free what is already dead.
+    results: RwLock<Shelves>,
     /// The index of the history's position, for those who need no more than that.
     index: AtomicU64,
     history: Mutex<History>,
@@ -94,6 +112,7 @@ impl Cache {
         Self {
             freshness: Freshness::default(),
             entries: Core::new(capacity),
+            results: RwLock::default(),
             index: position.index.into(),
             history: Mutex::new(History::new(position, history_capacity)),
             scopes: RwLock::default(),
@@ -123,22 +142,26 @@ impl Cache {
             return scope.clone();
         }
         let mut scopes = self.scopes.write();
-        let scope = scopes.entry(space).or_insert_with(|| Arc::new(Scope { generation: self.new_generation().into() }));
+        let scope = scopes.entry(space).or_insert_with(|| {
+            let scope = Scope::default();
+            scope.begin(self.new_generation());
+            Arc::new(scope)
+        });
         scope.clone()
     }
 
     /// Makes `scope` the way into `space`, whose invalidations must arrive from now on. It starts empty.
     pub fn attach(&self, space: SpaceId, scope: &Arc<Scope>) {
-        scope.generation.store(self.new_generation(), Release);
+        scope.begin(self.new_generation());
         let displaced = self.scopes.write().insert(space, scope.clone());
         if let Some(displaced) = displaced.filter(|displaced| !Arc::ptr_eq(displaced, scope)) {
-            displaced.generation.store(DETACHED, Release);
+            displaced.begin(DETACHED);
         }
     }
 
     pub fn detach(&self, space: SpaceId) {
         if let Some(scope) = self.scopes.write().remove(&space) {
-            scope.generation.store(DETACHED, Release);
+            scope.begin(DETACHED);
         }
     }
 
@@ -195,36 +218,23 @@ impl Cache {
     /// Whether a caller who joined the load that took `ticket`, at log index `joined`, may take its result.
     pub fn may_share(&self, ticket: Ticket, fill: Fill<'_>, joined: u64, now: Moment) -> bool {
         let history = self.history.lock();
-        if self.generation(fill.space) != Some(ticket.generation)
-            || fill.true_at < ticket.index
-            || self.may_have_passed(fill.found.and_then(|found| found.deadline), now)
-        {
-            return false;
-        }
-        let Some(later) = history.after(fill.true_at) else { return false };
-        let mut reached = fill.true_at;
-        for changes in later {
-            if reached >= joined {
-                break;
-            }
-            if changes.invalidations.iter().any(|invalidation| invalidation.touches(fill.space, fill.key)) {
-                return false;
-            }
-            reached = changes.position.index;
-        }
-        reached >= joined
+        self.generation(fill.space) == Some(ticket.generation)
+            && !self.may_have_passed(fill.found.and_then(|found| found.deadline), now)
+            && is_untouched(ticket, fill.true_at, joined, &history, |change| change.touches(fill.space, fill.key))
     }
 
     /// Carries out the next changes on the feed, and only then moves to their position.
     pub fn apply(&self, changes: Arc<Changes>) {
         let mut history = self.history.lock();
         let index = changes.position.index;
-        let mut spared = Spared::default();
+        let (mut spared, mut results) = (Spared::default(), self.results.write());
         for invalidation in &changes.invalidations {
             if !(Bug::DroppedInvalidation.is_planted() && invalidation.version.0.is_multiple_of(8)) {
                 self.invalidate(invalidation, index, &mut spared);
+                results.invalidate(invalidation);
             }
         }
+        drop(results);
         self.freshness.reach(changes.time);
         history.push(changes.clone());
         self.index.store(index, Release);
@@ -241,7 +251,7 @@ impl Cache {
         self.freshness.revoke();
         self.freshness.reach(time);
         for scope in self.scopes.read().values() {
-            scope.generation.store(self.new_generation(), Release);
+            scope.begin(self.new_generation());
         }
         history.restart(position);
         self.index.store(position.index, Release);
@@ -269,6 +279,7 @@ impl Cache {
         self.history.lock().set_capacity(capacity);
     }
 
+    /// Of the entries. See [`Cache::results_held`] for the results.
     pub fn occupancy(&self) -> Occupancy {
         Occupancy { entries: self.entries.entries(), bytes: self.entries.bytes(), capacity: self.entries.capacity() }
     }
@@ -292,11 +303,16 @@ impl Cache {
             }
             Target::AnyKey | Target::Cleared => {
                 if let Some(scope) = self.scopes.read().get(&invalidation.space) {
-                    scope.generation.store(self.new_generation(), Release);
+                    scope.begin(self.new_generation());
                 }
             }
             Target::Dropped => self.detach(invalidation.space),
-            Target::Settings => {}
+            Target::Results => {
+                if let Some(scope) = self.scopes.read().get(&invalidation.space) {
+                    scope.epoch.store(self.new_generation(), Release);
+                }
+            }
+            Target::Settings | Target::Hidden { .. } => {}
         }
     }
 
@@ -323,4 +339,26 @@ fn catch_up(mut held: Held, ticket: Ticket, fill: Fill<'_>, history: &History, b
         }
     }
     Some(held)
+}
+
+/// Whether what was read at `true_at` is known to have stayed true up to `index`, as nothing between `touches` it.
+fn is_untouched(
+    ticket: Ticket,
+    true_at: u64,
+    index: u64,
+    history: &History,
+    touches: impl Fn(&Invalidation) -> bool,
+) -> bool {
+    let Some(later) = history.after(true_at).filter(|_| true_at >= ticket.index) else { return false };
+    let mut reached = true_at;
+    for changes in later {
+        if reached >= index {
+            break;
+        }
+        if changes.invalidations.iter().any(&touches) {
+            return false;
+        }
+        reached = changes.position.index;
+    }
+    reached >= index
 }

@@ -2,6 +2,7 @@
 
 mod budget;
 mod fills;
+mod results;
 mod slices;
 
 use std::sync::Arc;
@@ -86,6 +87,7 @@ impl Drop for Holder {
         let occupancy = self.cache.occupancy();
         assert!(occupancy.bytes <= occupancy.capacity, "{occupancy:?}");
         assert_eq!(self.cache.with_history(|history| history.position().index), self.cache.index());
+        self.cache.results.write().audit();
         self.cache.entries.retain(|_, held| {
             assert!(held.true_at <= self.cache.index(), "{held:?} is ahead of the feed");
             false

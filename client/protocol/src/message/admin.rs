@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Refusal;
+use super::{OpenTransactions, QueryStatus, Refusal};
 use crate::id::{ClusterId, NodeId, SpaceId};
 use crate::limits::{ADDRESS_BYTES, LONGEST_SPACE_BOUND, SPACE_NAME_BYTES};
 
@@ -153,6 +153,8 @@ pub struct NodeStatus {
     pub proof_age: Option<Duration>,
     pub connections: u64,
     pub cache: CacheStatus,
+    pub queries: QueryStatus,
+    pub transactions: OpenTransactions,
     pub warnings: Vec<String>,
 }
 
@@ -166,13 +168,13 @@ pub struct CacheStatus {
     pub misses: u64,
 }
 
-pub(super) fn check_new_space_name(name: &str) -> Result<(), Refusal> {
+pub(super) fn check_new_name(name: &str, of: &str) -> Result<(), Refusal> {
     SPACE_NAME_BYTES.check(name.len())?;
     if name.starts_with(char::is_alphanumeric) && name.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c)) {
         return Ok(());
     }
     Err(Refusal::Invalid(format!(
-        "{name:?} cannot name a space: start with a letter or digit, and go on with those or any of - _ . :"
+        "{name:?} cannot name {of}: start with a letter or digit, and go on with those or any of - _ . :"
     )))
 }
 

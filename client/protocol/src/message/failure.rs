@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::Ended;
 use crate::id::Version;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +21,9 @@ pub enum Failure {
     NotFresh(String),
     /// The node could not finish in time. Of a write, this says nothing about its outcome.
     Unavailable(String),
+    /// What a transaction read has changed since. The text says what.
+    TransactionConflict(String),
+    Ended(Ended),
 }
 
 impl From<Refusal> for Failure {
@@ -50,4 +54,16 @@ pub enum Refusal {
     OverLimit { limit: String, most: u64, actual: u64 },
     #[error("{0}")]
     Invalid(String),
+    #[error("there is no index named {0:?}")]
+    NoSuchIndex(String),
+    #[error("an index named {0:?} already exists")]
+    IndexExists(String),
+    #[error("the index {0:?} cannot be used: it is being built, or could not be")]
+    IndexNotReady(String),
+    #[error(
+        "the keys \"{}\" and \"{}\" cannot have the same value in the unique index {index:?}",
+        keys.0.escape_ascii(),
+        keys.1.escape_ascii()
+    )]
+    Duplicate { index: String, keys: Box<(Bytes, Bytes)> },
 }

@@ -7,9 +7,12 @@
 mod admin;
 mod failure;
 mod handshake;
+mod index;
+mod query;
 mod read;
 #[cfg(test)]
 mod tests;
+mod transaction;
 mod write;
 
 use std::time::Duration;
@@ -21,11 +24,19 @@ pub use self::admin::{
 };
 pub use self::failure::{Failure, Refusal};
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
+pub use self::index::{IndexDefinition, IndexInfo, IndexState};
+pub use self::query::{
+    CachedQuery, Delivered, Delivery, NotCached, QueryAnswer, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
+    QueryCacheReport, QueryCall, QueryStatus,
+};
 pub use self::read::{Answer, Answers, Demand, Page, Read, Row, Scan};
+pub use self::transaction::{
+    Check, Commit, Ended, Lookup, Matches, OpenTransactions, Operation, Tally, TransactionStatus, Work,
+};
 pub use self::write::{Action, Command, Committed, Condition, Effect, Mutation, Write};
 use crate::codec::counted;
 use crate::feed::Changes;
-use crate::id::{Position, SpaceId, Token};
+use crate::id::{CursorId, Position, SpaceId, Token, TransactionId};
 use crate::limits::{SPACE_NAME_BYTES, SPACES};
 use crate::proof::Proof;
 use crate::time::LogTime;
@@ -59,6 +70,26 @@ pub enum Request {
     Scan(Scan),
     Write(Write),
     Admin(Admin),
+    Query(Box<QueryCall>),
+    NextBatch(CursorId),
+    CloseCursor(CursorId),
+    /// Opens a transaction, which lives on this connection. It is committed by a [`Write`].
+    Begin {
+        transaction: TransactionId,
+        /// In place of the setting `cache.tx_cache_size`.
+        cache_size: Option<u32>,
+    },
+    InTransaction {
+        transaction: TransactionId,
+        operation: Box<Operation>,
+    },
+    Rollback(TransactionId),
+    Indexes {
+        space: String,
+    },
+    QueryCache {
+        space: String,
+    },
 }
 
 impl Request {
@@ -66,12 +97,46 @@ impl Request {
     pub fn check(&self) -> Result<(), Refusal> {
         match self {
             Request::Follow { spaces, .. } => SPACES.check(spaces.len()),
-            Request::Subscribe { space } => SPACE_NAME_BYTES.check(space.len()),
-            Request::Prove { .. } => Ok(()),
+            Request::Subscribe { space } | Request::Indexes { space } | Request::QueryCache { space } => {
+                SPACE_NAME_BYTES.check(space.len())
+            }
+            Request::Prove { .. }
+            | Request::NextBatch(_)
+            | Request::CloseCursor(_)
+            | Request::Begin { .. }
+            | Request::Rollback(_) => Ok(()),
+            Request::Query(call) => call.check(),
+            Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
             Request::Scan(scan) => scan.check(),
             Request::Write(write) => write.command.check(),
             Request::Admin(admin) => admin.check(),
+        }
+    }
+
+    /// Whether it needs a proof of freshness, and so fails as not provable when its time runs out.
+    pub fn is_read(&self) -> bool {
+        match self {
+            Request::Subscribe { .. }
+            | Request::Prove { .. }
+            | Request::Read(_)
+            | Request::Scan(_)
+            | Request::Query(_) => true,
+            Request::InTransaction { operation, .. } => {
+                !matches!(**operation, Operation::Write { .. } | Operation::Status)
+            }
+            _ => false,
+        }
+    }
+
+    /// The bytes of its keys and values.
+    pub fn weight(&self) -> usize {
+        match self {
+            Request::Read(read) => read.weight(),
+            Request::Write(write) => write.command.weight(),
+            Request::Query(call) => call.query.weight(),
+            Request::InTransaction { operation, .. } => operation.weight(),
+            _ => 0,
         }
     }
 }
@@ -88,6 +153,11 @@ pub enum Reply {
     Spaces(Vec<SpaceInfo>),
     Settings(Vec<Setting>),
     Members(Vec<Member>),
+    Query(QueryAnswer),
+    Matches(Matches),
+    Transaction(TransactionStatus),
+    Indexes(Vec<IndexInfo>),
+    QueryCache(QueryCacheReport),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,9 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::admin::{check_bound, check_new_space_name};
-use super::{Refusal, SpaceChanges, SpaceOptions};
-use crate::codec::counted;
+use super::admin::{check_bound, check_new_name};
+use super::{Check, Commit, IndexDefinition, QueryCacheChanges, Refusal, SpaceChanges, SpaceOptions, Work};
+use crate::codec::{self, counted};
 use crate::data::Field;
 use crate::id::{Version, WriterId};
 use crate::limits::{
@@ -54,6 +54,21 @@ pub enum Command {
         name: String,
         value: Option<String>,
     },
+    /// Applies a transaction's writes under one version, if all that it read is unchanged.
+    Commit(Commit),
+    CreateIndex {
+        space: String,
+        definition: IndexDefinition,
+    },
+    DropIndex {
+        space: String,
+        name: String,
+    },
+    /// Drops the space's results from every query cache, even if it changes no limit.
+    ResetQueryCache {
+        space: String,
+        changes: QueryCacheChanges,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,7 +110,7 @@ pub enum Action {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Committed {
     pub version: Version,
-    /// One for each mutation.
+    /// One for each mutation. A transaction has none.
     pub effects: Vec<Effect>,
 }
 
@@ -115,6 +130,8 @@ impl Command {
     pub fn weight(&self) -> usize {
         match self {
             Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::weight).sum(),
+            Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::weight).sum(),
+            Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
             _ => 2 * SETTING_BYTES.most as usize,
         }
     }
@@ -126,7 +143,8 @@ impl Command {
 
     fn items(&self) -> usize {
         match self {
-            Command::Mutate { mutations, .. } => mutations.iter().map(|mutation| 1 + mutation.action.items()).sum(),
+            Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::items).sum(),
+            Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::items).sum(),
             _ => 0,
         }
     }
@@ -140,14 +158,31 @@ impl Command {
                 REQUEST_BYTES.check(self.weight())
             }
             Command::CreateSpace { space, options } => {
-                check_new_space_name(space)?;
+                check_new_name(space, "a space")?;
                 check_bound(options.max_staleness)
             }
             Command::AlterSpace { space, changes } => {
                 SPACE_NAME_BYTES.check(space.len())?;
                 check_bound(changes.max_staleness.flatten())
             }
-            Command::ClearSpace { space } | Command::DropSpace { space } => SPACE_NAME_BYTES.check(space.len()),
+            Command::ClearSpace { space } | Command::DropSpace { space } | Command::ResetQueryCache { space, .. } => {
+                SPACE_NAME_BYTES.check(space.len())
+            }
+            Command::Commit(Commit::Prepared(all)) => {
+                for Work { space, checks, mutations } in all {
+                    SPACE_NAME_BYTES.check(space.len())?;
+                    checks.iter().try_for_each(Check::check)?;
+                    mutations.iter().try_for_each(Mutation::check)?;
+                }
+                REQUEST_ITEMS.check(self.items())?;
+                REQUEST_BYTES.check(self.weight())
+            }
+            Command::Commit(commit) => SETTING_BYTES.check(codec::encode(commit).len()),
+            Command::CreateIndex { space, definition } => {
+                SPACE_NAME_BYTES.check(space.len())?;
+                definition.check()
+            }
+            Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;
                 SETTING_BYTES.check(value.as_ref().map_or(0, String::len))
@@ -156,7 +191,23 @@ impl Command {
     }
 }
 
+impl Work {
+    pub fn weight(&self) -> usize {
+        let (checks, mutations) = (self.checks.iter().map(Check::weight), self.mutations.iter().map(Mutation::weight));
+        self.space.len() + checks.chain(mutations).sum::<usize>()
+    }
+
+    pub fn items(&self) -> usize {
+        1 + self.checks.iter().map(Check::items).chain(self.mutations.iter().map(Mutation::items)).sum::<usize>()
+    }
+}
+
 impl Mutation {
+    /// The key and its fields.
+    pub fn items(&self) -> usize {
+        1 + self.action.items()
+    }
+
     pub fn weight(&self) -> usize {
         let action = match &self.action {
             Action::Put(value) => value.len(),
@@ -168,7 +219,7 @@ impl Mutation {
         self.key.len() + ITEM_OVERHEAD + action
     }
 
-    fn check(&self) -> Result<(), Refusal> {
+    pub(super) fn check(&self) -> Result<(), Refusal> {
         KEY_BYTES.check(self.key.len())?;
         if self.ttl.is_some_and(|ttl| ttl.is_zero() || ttl > LONGEST_TIME_TO_LIVE) {
             return Err(Refusal::Invalid("a time to live must be more than zero and at most 100 years".to_owned()));
