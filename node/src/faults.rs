@@ -12,7 +12,8 @@ pub struct Hooks {
     /// Wraps each database file, below the node's own checksums.
     pub disk: fn(&Path, Box<dyn StorageBackend>) -> Box<dyn StorageBackend>,
     pub wall_clock: fn() -> SystemTime,
-    /// Runs with a fill's key after the store was read and before the cache is offered it. It may block.
+    /// Runs with a fill's key after the store was read and before the cache is offered it, and with no key after a
+    /// query. It may block.
     pub after_store_read: fn(&[u8]),
 }
 

@@ -1,7 +1,7 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `cache`, `feed`, `consensus`, `store`, `disk`, and then the protocol crate,
-//! which holds the rules of proofs and fills.
+//! Imports run one way: `cli`, `server`, `transaction`, `query`, `cache`, `feed`, `consensus`, `store`, `disk`, and
+//! then the protocol crate, which holds the rules of proofs and fills.
 
 mod blocking;
 mod cache;
@@ -12,10 +12,12 @@ mod disk;
 pub mod faults;
 mod feed;
 mod halt;
+mod query;
 pub mod server;
 pub mod settings;
 mod store;
 pub mod table;
+mod transaction;
 
 #[cfg(test)]
 fn hex(bytes: &[u8]) -> String {

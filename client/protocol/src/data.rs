@@ -45,7 +45,7 @@ impl Fields {
     }
 
     /// The first `most` fields in `range`.
-    pub(crate) fn narrow(&self, range: &ByteRange, most: usize) -> Fields {
+    pub fn narrow(&self, range: &ByteRange, most: usize) -> Fields {
         let skipped = self.partition_point(|field| field.name < range.start);
         let count = self[skipped..].partition_point(|field| range.ends_after(&field.name)).min(most);
         let start = self.shown.start + skipped;

@@ -10,6 +10,7 @@ pub enum Bug {
     FillIgnoresTicket,
     AckBeforeSync,
     RetryAppliedTwice,
+    CommitSkipsValidation,
 }
 
 #[cfg(feature = "faults")]

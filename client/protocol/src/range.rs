@@ -62,6 +62,12 @@ impl ByteRange {
         self.ends_after(&other.start) && other.ends_after(&self.start)
     }
 
+    /// What is in both. It may be empty.
+    pub fn intersection(&self, other: &ByteRange) -> ByteRange {
+        let end = self.end.iter().chain(&other.end).min().cloned();
+        ByteRange { start: self.start.clone().max(other.start.clone()), end }
+    }
+
     pub fn covers(&self, other: &ByteRange) -> bool {
         let reaches_end = self.end.as_ref().is_none_or(|end| other.end.as_ref().is_some_and(|other| other <= end));
         self.start <= other.start && reaches_end

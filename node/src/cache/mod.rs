@@ -4,6 +4,7 @@
 //! [`Reader`] looks straight into the map that it maintains, and fills that by ticket.
 
 mod reader;
+mod turns;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +13,8 @@ use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
 use freshbound_client::clock;
 use freshbound_protocol::feed::Target;
 
-pub use self::reader::{Reader, StoreTurn, StoreTurns};
+pub use self::reader::{Proven, Reader};
+pub use self::turns::{Turn, Turns};
 use crate::blocking::blocking;
 use crate::consensus::Progress;
 use crate::feed::Holder;
@@ -56,7 +58,10 @@ impl DatabaseCache {
         }
         (self.has_unreachable_entries, self.unswept_for) = (false, Duration::ZERO);
         let holder = self.holder.clone();
-        let sweep = blocking(move || holder.cache.sweep(longest.map(|longest| clock::now() - longest)));
+        let sweep = blocking(move || {
+            holder.cache.sweep(longest.map(|longest| clock::now() - longest));
+            holder.cache.sweep_results(clock::now());
+        });
         context.spawn(sweep.into_actor(self).map(|(), _, context| {
             context.run_later(SWEEP_PAUSE, Self::sweep);
         }));
@@ -84,8 +89,9 @@ impl Handler<Progress> for DatabaseCache {
         match progress {
             Progress::Applied(all) => {
                 let mut targets = all.iter().flat_map(|changes| &changes.invalidations).map(|each| &each.target);
-                self.has_unreachable_entries |=
-                    targets.any(|target| matches!(target, Target::AnyKey | Target::Cleared | Target::Dropped));
+                self.has_unreachable_entries |= targets.any(|target| {
+                    matches!(target, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results)
+                });
                 self.holder.apply(all);
             }
             Progress::Installed => {

@@ -17,9 +17,8 @@ use freshbound_protocol::limits::REPLY_BYTES;
 use freshbound_protocol::message::{Answer, Answers, CacheStatus, Demand, Page, Read, Refusal, Scan};
 use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::{LogTime, Moment};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::blocking::blocking;
+use super::{Turn, Turns};
 use crate::consensus::Consensus;
 use crate::feed::Holder;
 use crate::store::{Space, Store, View};
@@ -27,45 +26,25 @@ use crate::store::{Space, Store, View};
 /// The threads that may be reading the store at once.
 const READING_THREADS: usize = 32;
 
-/// The replies from the store that one connection may have in the making, or waiting to be sent.
-const TURNS_IN_CONNECTION: usize = 8;
-
-/// Bounds the memory of one connection's replies, each of which can be as large as the limit on a reply.
-#[derive(Clone)]
-pub struct StoreTurns(Arc<Semaphore>);
-
-/// To be kept until the reply is queued.
-pub type StoreTurn = OwnedSemaphorePermit;
-
-impl StoreTurns {
-    pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(TURNS_IN_CONNECTION)))
-    }
-
-    async fn take(&self) -> StoreTurn {
-        self.0.clone().acquire_owned().await.expect("it is never closed")
-    }
-}
-
 pub struct Reader {
     holder: Arc<Holder>,
     store: Arc<Store>,
     consensus: Arc<Consensus>,
-    threads: StoreTurns,
+    threads: Turns,
     hits: AtomicU64,
     misses: AtomicU64,
 }
 
-/// A view that is within a read's bound, and has its space.
-struct Proven {
-    view: Arc<View>,
-    space: Space,
-    age: Duration,
+/// A view that is within a read's bound, and what the read needs from its catalog.
+pub struct Proven<T> {
+    pub view: Arc<View>,
+    pub found: T,
+    pub age: Duration,
 }
 
 impl Reader {
     pub fn new(holder: Arc<Holder>, store: Arc<Store>, consensus: Arc<Consensus>) -> Self {
-        let threads = StoreTurns(Arc::new(Semaphore::new(READING_THREADS)));
+        let threads = Turns::new(READING_THREADS);
         Self { holder, store, consensus, threads, hits: 0.into(), misses: 0.into() }
     }
 
@@ -75,15 +54,10 @@ impl Reader {
     }
 
     /// Answers a read that arrived at `start`.
-    pub async fn read(
-        &self,
-        read: Read,
-        start: Moment,
-        turns: &StoreTurns,
-    ) -> Result<(Answers, Option<StoreTurn>), Refusal> {
+    pub async fn read(&self, read: Read, start: Moment, turns: &Turns) -> Result<(Answers, Option<Turn>), Refusal> {
         let (cache, mut turn, mut horizon) = (&self.holder.cache, None, None);
         loop {
-            let Proven { view, space, age } = self.prove(&read.space, read.demand, start).await?;
+            let Proven { view, found: space, age } = self.prove_space(&read.space, read.demand, start).await?;
             let (scope, now) = (cache.scope(space.id), clock::now());
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(now));
             let mut answers: Vec<_> =
@@ -112,28 +86,35 @@ impl Reader {
     }
 
     /// Answers a scan that arrived at `start`.
-    pub async fn scan(&self, scan: Scan, start: Moment, turns: &StoreTurns) -> Result<(Page, StoreTurn), Refusal> {
+    pub async fn scan(&self, scan: Scan, start: Moment, turns: &Turns) -> Result<(Page, Turn), Refusal> {
         let (turn, mut horizon) = (turns.take().await, None);
         loop {
-            let Proven { view, space, age } = self.prove(&scan.space, scan.demand, start).await?;
+            let Proven { view, found: space, age } = self.prove_space(&scan.space, scan.demand, start).await?;
             let log_time = *horizon.get_or_insert_with(|| self.holder.cache.freshness().latest_log_time(clock::now()));
             let (index, range) = (view.catalog.position.index, scan.range.clone());
             let (rows, next) = self.on_thread(move || view.scan(&space, &range, scan.limit as usize)).await;
-            if self.may_hand_on(index, rows.iter().map(|row| &row.found), log_time).await {
+            if self.may_hand_on(index, rows.iter().filter_map(|row| row.found.deadline), log_time).await {
                 return Ok((Page { age, log_time, rows, next }, turn));
             }
         }
     }
 
-    /// Waits for a view that has `space`. Only a strong proof shows that there is no such space.
+    /// Waits for a view that has `space`.
     pub async fn find_space(&self, space: &str, start: Moment) -> Result<(), Refusal> {
         if self.store.view().catalog.space(space).is_err() {
-            self.prove(space, Demand::default(), start).await?;
+            self.prove_space(space, Demand::default(), start).await?;
         }
         Ok(())
     }
 
-    async fn prove(&self, space: &str, demand: Demand, start: Moment) -> Result<Proven, Refusal> {
+    /// Waits for a view in which `find` finds what a read needs, and its default bound. Only a strong proof shows
+    /// that it is not there.
+    pub async fn prove<T>(
+        &self,
+        demand: Demand,
+        start: Moment,
+        find: impl Fn(&View) -> Result<(T, Duration), Refusal>,
+    ) -> Result<Proven<T>, Refusal> {
         let cache = &self.holder.cache;
         loop {
             let age = cache.freshness().age_within(start, Duration::MAX);
@@ -142,20 +123,24 @@ impl Reader {
                 self.consensus.cluster().is_some_and(|cluster| token.is_reached(cluster, cache.index()))
             });
             let view = self.store.view();
-            let found = view.catalog.space(space).cloned();
+            let found = find(&view);
             let bound = match &found {
-                Ok(space) if reflects_token => demand.max_staleness.unwrap_or_else(|| view.bound(space)),
+                Ok((_, bound)) if reflects_token => demand.max_staleness.unwrap_or(*bound),
                 _ => Duration::ZERO,
             };
             if let Some(age) = age.filter(|&age| age <= bound) {
                 if found.is_err() {
                     self.holder.reach(view.catalog.position.index).await;
                 }
-                return Ok(Proven { view, space: found?, age });
+                return Ok(Proven { view, found: found?.0, age });
             }
             drop(view);
             self.holder.prove(start, bound).await;
         }
+    }
+
+    async fn prove_space(&self, name: &str, demand: Demand, start: Moment) -> Result<Proven<Space>, Refusal> {
+        self.prove(demand, start, |view| view.catalog.space(name).map(|space| (space.clone(), view.bound(space)))).await
     }
 
     fn hit(&self, view: &View, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Answer> {
@@ -186,7 +171,7 @@ impl Reader {
         };
         let (true_at, slice, is_caching) = (view.catalog.position.index, read.slice.clone(), view.settings.db_cache);
         let found = self.on_thread(move || read_keys(&view, &space, keys, &slice)).await?;
-        if !self.may_hand_on(true_at, found.iter().filter_map(|(_, found)| found.as_ref()), log_time).await {
+        if !self.may_hand_on(true_at, found.iter().filter_map(|(_, found)| found.as_ref()?.deadline), log_time).await {
             return Ok(None);
         }
         if is_caching {
@@ -197,17 +182,21 @@ impl Reader {
         Ok(Some(found.into_iter().map(|(_, found)| Answer { found, tier: Tier::Store, true_at }).collect()))
     }
 
-    /// Waits until the node is at `index`, where the store was read. If a key may have expired by `log_time`, only a
-    /// later entry can say so. Then this waits for one, and returns false.
-    async fn may_hand_on(&self, index: u64, mut found: impl Iterator<Item = &Found>, log_time: LogTime) -> bool {
-        let is_in_doubt = found.any(|found| found.deadline.is_some_and(|deadline| deadline <= log_time));
+    /// Waits until the node is at `index`, where keys with these `deadlines` were read. If one may have expired by
+    /// `log_time`, only a later entry can say so. Then this waits for one, and returns false.
+    pub async fn may_hand_on(
+        &self,
+        index: u64,
+        mut deadlines: impl Iterator<Item = LogTime>,
+        log_time: LogTime,
+    ) -> bool {
+        let is_in_doubt = deadlines.any(|deadline| deadline <= log_time);
         self.holder.reach(index + u64::from(is_in_doubt)).await;
         !is_in_doubt
     }
 
-    async fn on_thread<T: Send + 'static>(&self, read: impl FnOnce() -> T + Send + 'static) -> T {
-        let thread = self.threads.take().await;
-        blocking(move || (read(), thread).0).await
+    pub async fn on_thread<T: Send + 'static>(&self, read: impl FnOnce() -> T + Send + 'static) -> T {
+        self.threads.on_thread(read).await
     }
 }
 

@@ -11,10 +11,10 @@ use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMe
 use openraft::{RaftSnapshotBuilder, Snapshot};
 use tokio::sync::OwnedMutexGuard;
 
-use super::format::{Body, Bookmark, Entry, Proposal, Types};
+use super::format::{Body, Bookmark, Entry, Roster, Types};
 use crate::blocking::blocking;
 use crate::disk::{DiskError, InFile};
-use crate::store::{Checkpoint, Chunks, Incoming, Record, Store};
+use crate::store::{Checkpoint, Chunks, Incoming, Member, Record, Store};
 
 /// The entries that go to the store in one call.
 const ENTRIES_IN_CALL: usize = 64;
@@ -70,25 +70,21 @@ impl RaftStateMachine<Types> for StateMachine {
     {
         let mut calls = entries.ready_chunks(ENTRIES_IN_CALL);
         while let Some(entries) = calls.next().await {
-            let (mut proposals, mut responders) = (Vec::new(), Vec::new());
+            let (mut bodies, mut responders) = (Vec::new(), Vec::new());
             for entry in entries {
                 let (entry, responder) = entry?;
                 let Entry { id, body } = entry.into();
                 self.bookmark.applied = Some(id);
-                let mut proposal = None;
-                match body {
-                    Body::Blank => {}
-                    Body::Proposal(proposed) => proposal = Some(proposed),
-                    Body::Roster(roster) => (self.bookmark.roster_entry, self.bookmark.roster) = (Some(id), roster),
+                if let Body::Roster(roster) = &body {
+                    (self.bookmark.roster_entry, self.bookmark.roster) = (Some(id), roster.clone());
                 }
-                proposals.push((id.index, proposal));
+                bodies.push((id.index, body));
                 responders.push(responder);
             }
 
             let (store, bookmark) = (self.store.clone(), codec::encode(&self.bookmark).into());
             let applied = blocking(move || {
-                let records =
-                    proposals.into_iter().map(|(index, proposal)| Ok((index, proposal.map(decode).transpose()?)));
+                let records = bodies.into_iter().map(|(index, body)| Ok((index, record(body)?)));
                 Ok::<_, io::Error>(store.apply(records.collect::<io::Result<Vec<_>>>()?, bookmark))
             });
             let (changes, outcomes): (_, Vec<_>) =
@@ -138,8 +134,18 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 }
 
-fn decode(proposal: Proposal) -> io::Result<Record> {
-    proposal.record().map_err(|cause| io::Error::other(format!("a log entry is from a newer release ({cause})")))
+fn record(body: Body) -> io::Result<Option<Record>> {
+    match body {
+        Body::Blank => Ok(None),
+        Body::Proposal(proposal) => {
+            let unknown = |cause| io::Error::other(format!("a log entry is from a newer release ({cause})"));
+            proposal.record().map(Some).map_err(unknown)
+        }
+        Body::Roster(Roster { voters, addresses }) => {
+            let member = |(id, address)| Member { id, address, is_voter: voters.iter().any(|set| set.contains(&id)) };
+            Ok(Some(Record::Members(addresses.into_iter().map(member).collect())))
+        }
+    }
 }
 
 pub struct Snapshots(Arc<Checkpoint>);

@@ -6,10 +6,12 @@ use std::time::Duration;
 use freshbound_protocol::message::{Admin, NodeStatus, Reply, Setting, SpaceInfo};
 use freshbound_protocol::time::Moment;
 
-use super::calls::Finished;
+use super::calls::{Finished, Ready};
 use super::node::Node;
+use crate::cache::Turns;
+use crate::query;
 use crate::settings::Described;
-use crate::store::{Space, View};
+use crate::store::{Index, Space, View};
 
 pub(super) async fn answer(node: &Node, admin: Admin, arrived: Moment) -> Finished {
     let reply = match admin {
@@ -35,6 +37,18 @@ pub(super) async fn answer(node: &Node, admin: Admin, arrived: Moment) -> Finish
         },
     };
     Ok(reply.into())
+}
+
+pub(super) async fn indexes(node: &Node, space: String, arrived: Moment) -> Finished {
+    let view = current_view(node, arrived).await;
+    Ok(Reply::Indexes(view.catalog.space(&space)?.indexes.iter().map(Index::info).collect()).into())
+}
+
+pub(super) async fn query_cache(node: &Node, space: String, arrived: Moment, turns: Turns) -> Finished {
+    let (turn, view, holder) = (turns.take().await, current_view(node, arrived).await, node.holder.clone());
+    let (space, mode) = (view.catalog.space(&space)?.clone(), view.settings.query_cache_mode);
+    let report = node.reader.on_thread(move || query::report(&holder.cache, mode, &space)).await;
+    Ok(Ready::Reply { reply: Reply::QueryCache(report), _turn: Some(turn) })
 }
 
 /// A view that reflects every write acknowledged before the call arrived.
@@ -64,6 +78,8 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         proof_age: holder.cache.freshness().age_within(now, Duration::MAX),
         connections: node.clients.len() as u64,
         cache: node.reader.status(),
+        queries: node.queries.status(),
+        transactions: node.transactions.status(),
         warnings: trouble.into_iter().chain(consensus.lone_founder_warning(&outlook)).collect(),
     }
 }

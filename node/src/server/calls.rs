@@ -10,7 +10,7 @@ use freshbound_protocol::time::Moment;
 use tokio::sync::oneshot;
 
 use super::node::Node;
-use crate::cache::{StoreTurn, StoreTurns};
+use crate::cache::{Turn, Turns};
 use crate::settings;
 use crate::store::Outcome;
 
@@ -19,7 +19,7 @@ pub(super) type Finished = Result<Ready, Failure>;
 pub(super) enum Ready {
     Reply {
         reply: Reply,
-        _turn: Option<StoreTurn>,
+        _turn: Option<Turn>,
     },
     /// The space exists. The connection subscribes to it as it replies, at one place in the feed.
     Subscribe(String),
@@ -43,7 +43,7 @@ pub(super) fn check(request: &Request) -> Result<(), Refusal> {
 pub(super) fn cause_of_delay(node: &Node) -> String {
     let address = node.consensus.address();
     match node.holder.trouble() {
-        Some(trouble) => format!("{address} is not in touch with a quorum: {trouble}"),
+        Some(trouble) => format!("{address} cannot prove freshness: {trouble}"),
         None => format!("{address} did not finish in time"),
     }
 }
@@ -58,12 +58,12 @@ pub(super) async fn subscribe(node: &Node, space: String, arrived: Moment) -> Fi
     Ok(Ready::Subscribe(space))
 }
 
-pub(super) async fn read(node: &Node, read: Read, arrived: Moment, turns: StoreTurns) -> Finished {
+pub(super) async fn read(node: &Node, read: Read, arrived: Moment, turns: Turns) -> Finished {
     let (answers, turn) = node.reader.read(read, arrived, &turns).await?;
     Ok(Ready::Reply { reply: Reply::Answers(answers), _turn: turn })
 }
 
-pub(super) async fn scan(node: &Node, scan: Scan, arrived: Moment, turns: StoreTurns) -> Finished {
+pub(super) async fn scan(node: &Node, scan: Scan, arrived: Moment, turns: Turns) -> Finished {
     let (page, turn) = node.reader.scan(scan, arrived, &turns).await?;
     Ok(Ready::Reply { reply: Reply::Page(page), _turn: Some(turn) })
 }

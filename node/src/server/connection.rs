@@ -23,9 +23,10 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use super::admin;
 use super::calls::{self, Finished, Ready};
 use super::node::Node;
-use crate::cache::StoreTurns;
+use super::session::Session;
 use crate::consensus::{Outlook, Room};
 use crate::feed::Subscriber;
+use crate::query::Timing;
 
 /// Nothing more is queued while this many bytes are unsent. A subscriber that stays there falls off the history.
 const MOST_BACKLOG: usize = 256 << 10;
@@ -65,7 +66,7 @@ pub(super) struct Connection<'a> {
     /// Finished calls, each with the log index that the feed must reach before its reply.
     replies: VecDeque<(u64, Slip, Finished)>,
     call_bytes: usize,
-    turns: StoreTurns,
+    session: Session<'a>,
     /// The members' addresses, as the client was last told.
     addresses: Vec<String>,
     is_draining: bool,
@@ -84,7 +85,7 @@ impl<'a> Connection<'a> {
             finished: Vec::new(),
             replies: VecDeque::new(),
             call_bytes: 0,
-            turns: StoreTurns::new(),
+            session: Session::new(node),
             addresses: Vec::new(),
             is_draining: false,
         }
@@ -94,7 +95,7 @@ impl<'a> Connection<'a> {
         let Err(cause) = self.run().await;
         tracing::debug!(%cause, "closing a client's connection");
         if !matches!(cause, WireError::Io(_) | WireError::Closed) {
-            drop((self.gate, self.running, self.finished, self.replies));
+            drop((self.gate, self.running, self.finished, self.replies, self.session));
             say_last_words(self.wire, &FromNode::Closing(cause.to_string())).await;
         }
     }
@@ -168,7 +169,7 @@ impl<'a> Connection<'a> {
         let bytes = match &request {
             Request::Read(read) => read.weight() + read.keys.len() * size_of::<Answer>(),
             Request::Write(write) => write.command.memory(),
-            _ => 0,
+            other => other.weight(),
         };
         let slip = Slip { id, deadline: Instant::now() + Duration::from_millis(timeout_ms.into()), bytes };
         self.call_bytes += bytes;
@@ -176,7 +177,8 @@ impl<'a> Connection<'a> {
             self.finished.push((slip, Err(refusal.into())));
             return Ok(());
         }
-        let (turns, not_fresh) = (self.turns.clone(), Failure::NotFresh);
+        let (turns, timing) = (self.session.read_turns.clone(), Timing { start: arrived, deadline: slip.deadline });
+        let lapse = if request.is_read() { Failure::NotFresh } else { Failure::Unavailable };
         match request {
             Request::Follow { resume, spaces } => {
                 let resumed = timeout_at(slip.deadline, Subscriber::resume(&node.holder, resume, spaces, arrived));
@@ -184,13 +186,33 @@ impl<'a> Connection<'a> {
             }
             // Waiting for room here keeps the client's writes in order.
             Request::Write(write) => {
-                return self.hold_up(node.proposer.room_for(&write).map(move |room| Opened::Write(slip, write, room)));
+                let write = self.session.prepare(write);
+                return self.hold_up(async move {
+                    let write = write.await;
+                    let room = node.proposer.room_for(&write).await;
+                    Opened::Write(slip, write, room)
+                });
             }
-            Request::Subscribe { space } => self.spawn(slip, not_fresh, calls::subscribe(node, space, arrived)),
-            Request::Prove { max_age } => self.spawn(slip, not_fresh, calls::prove(node, max_age, arrived)),
-            Request::Read(read) => self.spawn(slip, not_fresh, calls::read(node, read, arrived, turns)),
-            Request::Scan(scan) => self.spawn(slip, not_fresh, calls::scan(node, scan, arrived, turns)),
-            Request::Admin(request) => self.spawn(slip, Failure::Unavailable, admin::answer(node, request, arrived)),
+            Request::Subscribe { space } => self.spawn(slip, lapse, calls::subscribe(node, space, arrived)),
+            Request::Prove { max_age } => self.spawn(slip, lapse, calls::prove(node, max_age, arrived)),
+            Request::Read(read) => self.spawn(slip, lapse, calls::read(node, read, arrived, turns)),
+            Request::Scan(scan) => self.spawn(slip, lapse, calls::scan(node, scan, arrived, turns)),
+            Request::Admin(request) => self.spawn(slip, lapse, admin::answer(node, request, arrived)),
+            Request::Indexes { space } => self.spawn(slip, lapse, admin::indexes(node, space, arrived)),
+            Request::QueryCache { space } => self.spawn(slip, lapse, admin::query_cache(node, space, arrived, turns)),
+            Request::Query(call) => {
+                let query = self.session.query(*call, timing);
+                self.spawn(slip, lapse, query);
+            }
+            Request::NextBatch(cursor) => self.spawn(slip, lapse, self.session.next_batch(cursor, timing)),
+            Request::CloseCursor(cursor) => self.finished.push((slip, self.session.close_cursor(cursor))),
+            Request::Begin { transaction, cache_size } => {
+                self.finished.push((slip, self.session.begin(transaction, cache_size)));
+            }
+            Request::InTransaction { transaction, operation } => {
+                self.spawn(slip, lapse, self.session.perform(transaction, *operation, timing));
+            }
+            Request::Rollback(transaction) => self.finished.push((slip, self.session.roll_back(transaction))),
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ mod calls;
 mod connection;
 mod listener;
 mod node;
+mod session;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};

@@ -9,14 +9,18 @@ use tokio_util::task::TaskTracker;
 use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
+use crate::query::Queries;
 use crate::store::Store;
+use crate::transaction::Transactions;
 
 pub(super) struct Node {
     pub store: Arc<Store>,
     pub consensus: Arc<Consensus>,
     pub proposer: Proposer,
     pub holder: Arc<Holder>,
-    pub reader: Reader,
+    pub reader: Arc<Reader>,
+    pub queries: Arc<Queries>,
+    pub transactions: Arc<Transactions>,
     pub clients: TaskTracker,
     /// Tells connections to finish their calls and close.
     pub stopping: CancellationToken,
@@ -30,9 +34,13 @@ impl Node {
         let cache = DatabaseCache::new(holder.clone(), store.clone()).start();
         let consensus = Consensus::start(files, address, seeds, cache.recipient()).await;
         feed.run(Feed::new(holder.clone(), store.clone(), ReadIndexes::new(consensus.clone())));
+        let reader = Arc::new(Reader::new(holder.clone(), store.clone(), consensus.clone()));
+        let queries = Arc::new(Queries::new(holder.clone(), store.clone(), reader.clone()));
         Self {
             proposer: Proposer::start(consensus.clone()),
-            reader: Reader::new(holder.clone(), store.clone(), consensus.clone()),
+            transactions: Arc::new(Transactions::new(holder.clone(), store.clone(), reader.clone(), queries.clone())),
+            reader,
+            queries,
             store,
             consensus,
             holder,

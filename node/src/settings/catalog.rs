@@ -2,10 +2,17 @@
 
 use std::time::Duration;
 
+use freshbound_protocol::limits::REQUEST_BYTES;
+use freshbound_protocol::message::QueryCacheMode;
+
 use super::units::{format_size, parse_bound, parse_duration, parse_share, parse_size, parse_switch};
 use super::{SettingError, Settings, memory};
 
-const MAX_CONNECTIONS: usize = 10_000_000;
+const LARGEST_COUNT: usize = 10_000_000;
+const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(24 * 3600);
+
+/// Changing one of these for the cluster clears every query cache.
+pub const QUERY_CACHE_SETTINGS: [&str; 2] = ["query_cache.mode", "query_cache.size"];
 
 pub(super) struct Definition {
     pub name: &'static str,
@@ -41,6 +48,60 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_bound(text).map(|bound| settings.max_staleness = bound),
     },
     Definition {
+        name: "cache.tx_cache_size",
+        default: "20000",
+        meaning: "records that each transaction caches",
+        assign: |settings, text| count(0, text).map(|count| settings.tx_cache_size = count),
+    },
+    Definition {
+        name: "query_cache.mode",
+        default: "demand",
+        meaning: "which queries are cached: off, on (unless they ask not to be) or demand (if they ask)",
+        assign: |settings, text| query_cache_mode(text).map(|mode| settings.query_cache_mode = mode),
+    },
+    Definition {
+        name: "query_cache.size",
+        default: "10%",
+        meaning: "size of the query cache over all spaces, in bytes or as a share of memory",
+        assign: |settings, text| size_or_share(text).map(|bytes| settings.query_cache_size = bytes),
+    },
+    Definition {
+        name: "query.max_time",
+        default: "60s",
+        meaning: "longest that a query may run, whatever its call allows",
+        assign: |settings, text| time_limit(text).map(|time| settings.query_time = time),
+    },
+    Definition {
+        name: "query.max_memory",
+        default: "128MiB",
+        meaning: "memory that one query may hold to sort, sample or be distinct",
+        assign: |settings, text| parse_size(text).map(|bytes| settings.query_memory = bytes),
+    },
+    Definition {
+        name: "transaction.idle_timeout",
+        default: "30s",
+        meaning: "how long a transaction or a streamed result may go unused",
+        assign: |settings, text| time_limit(text).map(|time| settings.idle_timeout = time),
+    },
+    Definition {
+        name: "transaction.max_size",
+        default: "32MiB",
+        meaning: "what one transaction may write, pin and have to validate",
+        assign: |settings, text| transaction_size(text).map(|bytes| settings.transaction_size = bytes),
+    },
+    Definition {
+        name: "transaction.max_memory",
+        default: "10%",
+        meaning: "memory of all of a node's transactions, in bytes or as a share of memory",
+        assign: |settings, text| size_or_share(text).map(|bytes| settings.transaction_memory = bytes),
+    },
+    Definition {
+        name: "transaction.max_open",
+        default: "10000",
+        meaning: "transactions that a node has open at once",
+        assign: |settings, text| count(1, text).map(|count| settings.max_transactions = count),
+    },
+    Definition {
         name: "store.write_buffer",
         default: "32MiB",
         meaning: "writes held in memory before a checkpoint to the store file",
@@ -68,7 +129,7 @@ pub(super) const CATALOG: &[Definition] = &[
         name: "server.max_connections",
         default: "10000",
         meaning: "connections that a node serves at once",
-        assign: |settings, text| connection_count(text).map(|count| settings.max_connections = count),
+        assign: |settings, text| count(1, text).map(|count| settings.max_connections = count),
     },
 ];
 
@@ -78,6 +139,15 @@ const BLANK: Settings = Settings {
     db_cache_size: 0,
     db_cache_time: Duration::ZERO,
     max_staleness: Duration::ZERO,
+    tx_cache_size: 0,
+    query_cache_mode: QueryCacheMode::Off,
+    query_cache_size: 0,
+    query_time: Duration::ZERO,
+    query_memory: 0,
+    idle_timeout: Duration::ZERO,
+    transaction_size: 0,
+    transaction_memory: 0,
+    max_transactions: 0,
     write_buffer: 0,
     log_retain: 0,
     log_max_size: 0,
@@ -154,11 +224,25 @@ fn size_of_at_least(least: u64, text: &str) -> Result<u64, String> {
     if bytes < least { Err(format!("it must be at least {}", format_size(least))) } else { Ok(bytes) }
 }
 
-fn connection_count(text: &str) -> Result<usize, String> {
-    text.parse()
-        .ok()
-        .filter(|count| (1..=MAX_CONNECTIONS).contains(count))
-        .ok_or_else(|| format!("expected a whole number from 1 to {MAX_CONNECTIONS}"))
+fn count(least: usize, text: &str) -> Result<usize, String> {
+    let count = text.parse().ok().filter(|count| (least..=LARGEST_COUNT).contains(count));
+    count.ok_or_else(|| format!("expected a whole number from {least} to {LARGEST_COUNT}"))
+}
+
+fn time_limit(text: &str) -> Result<Duration, String> {
+    let time = Some(parse_duration(text)?).filter(|time| !time.is_zero() && *time <= LONGEST_TIME_LIMIT);
+    time.ok_or_else(|| "it must be more than zero, and at most 24h".to_owned())
+}
+
+/// A commit is one request.
+fn transaction_size(text: &str) -> Result<u64, String> {
+    let bytes = Some(parse_size(text)?).filter(|bytes| *bytes <= REQUEST_BYTES.most);
+    bytes.ok_or_else(|| format!("it must be at most {}", format_size(REQUEST_BYTES.most)))
+}
+
+fn query_cache_mode(text: &str) -> Result<QueryCacheMode, String> {
+    let mode = QueryCacheMode::ALL.into_iter().find(|mode| mode.name().eq_ignore_ascii_case(text));
+    mode.ok_or_else(|| "expected off, on or demand".to_owned())
 }
 
 #[cfg(test)]

@@ -13,7 +13,9 @@ pub mod units;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use catalog::{check, check_name, meaning};
+use freshbound_protocol::message::QueryCacheMode;
+
+pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning};
 pub use startup::{Described, Startup};
 
 /// The values in force.
@@ -26,6 +28,17 @@ pub struct Settings {
     pub db_cache_time: Duration,
     /// Zero makes every read strong.
     pub max_staleness: Duration,
+    /// In records.
+    pub tx_cache_size: usize,
+    pub query_cache_mode: QueryCacheMode,
+    pub query_cache_size: u64,
+    pub query_time: Duration,
+    pub query_memory: u64,
+    /// Of transactions, and of streamed results too.
+    pub idle_timeout: Duration,
+    pub transaction_size: u64,
+    pub transaction_memory: u64,
+    pub max_transactions: usize,
     pub write_buffer: u64,
     pub log_retain: u64,
     pub log_max_size: u64,

@@ -4,14 +4,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use freshbound_protocol::id::{ClusterId, Position, SpaceId, Version};
-use freshbound_protocol::message::{Refusal, SpaceOptions, WhenFull};
+use freshbound_protocol::id::{ClusterId, NodeId, Position, SpaceId, Version};
+use freshbound_protocol::message::{QueryCacheLimits, Refusal, SpaceOptions, WhenFull};
 use freshbound_protocol::time::LogTime;
 use serde::{Deserialize, Serialize};
 
+use super::index::Index;
 use super::layout::Shelf;
 
 pub(super) const DEFAULT_SPACE: &str = "default";
+
+/// The hidden keys of [`SpaceId::SYSTEM`] that are invalidated when the spaces' settings or the members change.
+pub const SPACES_KEY: &[u8] = b"spaces";
+pub const MEMBERS_KEY: &[u8] = b"members";
 
 /// A clone shares everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,15 +25,24 @@ pub struct Catalog {
     /// The latest time that any applied entry had.
     pub time: LogTime,
     pub(super) last_version: Version,
-    /// Spaces, shelves, records and queues all take their numbers from here.
+    /// Spaces, shelves, records, large values, indexes and queues all take their numbers from here.
     pub(super) last_number: u64,
-    /// No key is due for removal before this. The leader logs an entry then, if there is no other.
+    /// No key is due for removal or for indexing before this. The leader logs an entry then, if there is no other.
     pub due: Option<LogTime>,
     pub spaces: imbl::OrdMap<String, Space>,
     /// What `config set` has set.
     pub settings: Arc<BTreeMap<String, String>>,
     /// The clusters that this one was recovered from.
     pub predecessors: Arc<Vec<ClusterId>>,
+    /// A copy of Raft's, for queries.
+    pub members: Arc<Vec<Member>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: NodeId,
+    pub address: String,
+    pub is_voter: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +57,8 @@ pub struct Space {
     pub(super) next_to_expire: Option<(LogTime, Bytes)>,
     /// Only a space that evicts pays for one.
     pub(super) queue: Option<Queue>,
+    pub indexes: Arc<Vec<Index>>,
+    pub query_cache: QueryCacheLimits,
 }
 
 /// The keys of a space in the order that they were last written.
@@ -68,8 +84,9 @@ impl Catalog {
             spaces: imbl::OrdMap::new(),
             settings: Arc::default(),
             predecessors: Arc::default(),
+            members: Arc::default(),
         };
-        let default = catalog.empty_space(None, SpaceOptions::default());
+        let default = catalog.new_space(SpaceOptions::default());
         catalog.put_space(DEFAULT_SPACE, default);
         catalog
     }
@@ -87,11 +104,21 @@ impl Catalog {
         self.last_number
     }
 
-    /// A space on a new shelf. It is a new space too, unless it is given its `id`.
-    pub(super) fn empty_space(&mut self, id: Option<SpaceId>, options: SpaceOptions) -> Space {
-        let number = self.new_number();
-        let (id, queue) = (id.unwrap_or(SpaceId(number)), self.new_queue(options, 0));
-        Space { id, options, keys: 0, bytes: 0, shelf: Shelf(number), next_to_expire: None, queue }
+    pub(super) fn new_space(&mut self, options: SpaceOptions) -> Space {
+        let (number, queue) = (self.new_number(), self.new_queue(options, 0));
+        let (keys, bytes, next_to_expire, indexes, query_cache) = Default::default();
+        let (id, shelf) = (SpaceId(number), Shelf(number));
+        Space { id, options, keys, bytes, shelf, next_to_expire, queue, indexes, query_cache }
+    }
+
+    /// The same space on a new shelf.
+    pub(super) fn emptied(&mut self, space: &Space) -> Space {
+        let indexes = Arc::new(space.indexes.iter().map(|index| Index { entries: 0, ..index.clone() }).collect());
+        Space { id: space.id, indexes, query_cache: space.query_cache, ..self.new_space(space.options) }
+    }
+
+    pub(super) fn update_due(&mut self) {
+        self.due = self.spaces.values().filter_map(Space::due).min();
     }
 
     /// The queue, if any, of a space that already has this many `keys`.
@@ -111,12 +138,30 @@ impl Catalog {
 }
 
 impl Space {
+    pub fn ready_index(&self, name: &str) -> Result<&Index, Refusal> {
+        match self.indexes.iter().find(|index| index.definition.name == name) {
+            Some(index) if index.ready_since().is_some() => Ok(index),
+            Some(_) => Err(Refusal::IndexNotReady(name.to_owned())),
+            None => Err(Refusal::NoSuchIndex(name.to_owned())),
+        }
+    }
+
+    /// No key has an earlier deadline.
+    pub fn first_deadline(&self) -> Option<LogTime> {
+        self.next_to_expire.as_ref().map(|&(deadline, _)| deadline)
+    }
+
+    /// When it needs a log entry, even if nobody writes.
+    fn due(&self) -> Option<LogTime> {
+        if self.indexes.iter().any(Index::is_building) { Some(LogTime::default()) } else { self.removal_due() }
+    }
+
     /// When something may have to be removed: at once, if the quota was lowered on a space that evicts.
-    pub(super) fn due(&self) -> Option<LogTime> {
+    pub(super) fn removal_due(&self) -> Option<LogTime> {
         if self.queue.is_some() && self.bytes > self.quota() {
             return Some(LogTime::default());
         }
-        self.next_to_expire.as_ref().map(|&(deadline, _)| deadline)
+        self.first_deadline()
     }
 
     pub(super) fn quota(&self) -> u64 {

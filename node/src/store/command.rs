@@ -7,21 +7,36 @@ use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::{Limit, SPACES};
 use freshbound_protocol::message::{Command, Committed, Mutation, Refusal, SpaceChanges};
 
-use super::catalog::DEFAULT_SPACE;
+use super::catalog::{DEFAULT_SPACE, SPACES_KEY};
 use super::draft::{Data, Draft, Stop};
 
 const CLUSTER_SETTINGS: Limit = Limit { name: "settings of a cluster", most: 256 };
 
+/// A small write can change far more than it carries. Replicas must agree on this, so it is part of the format.
+const CHANGED_BYTES: Limit =
+    Limit { name: "bytes that one write changes in a space, with its index entries and evictions", most: 512 << 20 };
+
 impl Data {
     pub fn carry_out(&mut self, command: Command, writer: WriterId) -> Result<Committed, Stop> {
+        let changes_spaces = matches!(
+            command,
+            Command::CreateSpace { .. }
+                | Command::AlterSpace { .. }
+                | Command::DropSpace { .. }
+                | Command::CreateIndex { .. }
+                | Command::DropIndex { .. }
+        );
         let version = match command {
-            Command::Mutate { space, mutations } => return self.mutate(&space, mutations, writer),
+            Command::Mutate { space, mutations } => {
+                return self.mutate(&space, mutations, self.catalog.next_version(), writer);
+            }
+            Command::Commit(commit) => self.commit(commit, writer)?,
             Command::CreateSpace { space: name, options } => {
                 if self.catalog.spaces.contains_key(&name) {
                     return Err(Refusal::SpaceExists(name).into());
                 }
                 SPACES.check(self.catalog.spaces.len() + 1)?;
-                let space = self.catalog.empty_space(None, options);
+                let space = self.catalog.new_space(options);
                 Draft::new(self, space, Some(writer)).commit(&name)
             }
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
@@ -35,25 +50,45 @@ impl Data {
                 version
             }
             Command::Configure { name, value } => self.configure(name, value)?,
+            Command::CreateIndex { space, definition } => self.create_index(&space, definition, writer)?,
+            Command::DropIndex { space, name } => self.drop_index(&space, name, writer)?,
+            Command::ResetQueryCache { space, changes } => {
+                let mut draft = self.draft(&space, writer)?;
+                draft.space.query_cache = changes.applied_to(draft.space.query_cache);
+                draft.invalidate(Target::Results);
+                draft.commit(&space)
+            }
         };
+        if changes_spaces {
+            self.invalidate_system(SPACES_KEY);
+        }
         Ok(Committed { version, effects: Vec::new() })
     }
 
-    fn draft(&mut self, space: &str, writer: WriterId) -> Result<Draft<'_>, Refusal> {
-        let space = self.catalog.space(space)?.clone();
-        Ok(Draft::new(self, space, Some(writer)))
-    }
-
-    fn mutate(&mut self, space: &str, mutations: Vec<Mutation>, writer: WriterId) -> Result<Committed, Stop> {
+    pub fn mutate(
+        &mut self,
+        space: &str,
+        mutations: Vec<Mutation>,
+        version: Version,
+        writer: WriterId,
+    ) -> Result<Committed, Stop> {
         let mut draft = self.draft(space, writer)?;
+        draft.version = version;
         // A space that is over a lowered quota still takes the writes that do not grow it.
-        let (quota, before) = (draft.space.quota(), draft.space.bytes);
-        let effects = mutations.into_iter().map(|mutation| draft.mutate(mutation)).collect::<Result<_, _>>()?;
+        let (quota, before, dirty_before) = (draft.space.quota(), draft.space.bytes, draft.data.dirty_bytes);
+        let check_size = |draft: &Draft<'_>| CHANGED_BYTES.check((draft.data.dirty_bytes - dirty_before) as usize);
+        let mut effects = Vec::with_capacity(mutations.len());
+        for mutation in mutations {
+            effects.push(draft.mutate(mutation)?);
+            check_size(&draft)?;
+        }
         while draft.space.bytes > quota.max(before) {
             if draft.own_bytes > quota.max(before) || !draft.evict_oldest()? {
                 return Err(Refusal::SpaceFull { space: space.to_owned(), quota }.into());
             }
+            check_size(&draft)?;
         }
+        draft.check_unique()?;
         Ok(Committed { version: draft.commit(space), effects })
     }
 
@@ -74,7 +109,7 @@ impl Data {
     fn empty(&mut self, space: &str, target: Target, writer: WriterId) -> Result<Version, Refusal> {
         let mut draft = self.draft(space, writer)?;
         draft.discard(draft.space.shelf.all());
-        draft.space = draft.data.catalog.empty_space(Some(draft.space.id), draft.space.options);
+        draft.space = draft.data.catalog.emptied(&draft.space);
         draft.invalidate(target);
         Ok(draft.commit(space))
     }

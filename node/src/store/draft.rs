@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use freshbound_protocol::feed::{Invalidation, Target};
-use freshbound_protocol::id::{Version, WriterId};
+use freshbound_protocol::id::{SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Failure, Refusal};
 
 use super::catalog::{Catalog, Space};
@@ -42,6 +42,22 @@ pub(super) struct Data {
     pub invalidations: Vec<Invalidation>,
 }
 
+impl Data {
+    pub fn new(rows: Rows, catalog: Catalog) -> Self {
+        Self { rows, catalog, dirty_bytes: 0, invalidations: Vec::new() }
+    }
+
+    pub fn draft(&mut self, space: &str, writer: WriterId) -> Result<Draft<'_>, Refusal> {
+        let space = self.catalog.space(space)?.clone();
+        Ok(Draft::new(self, space, Some(writer)))
+    }
+
+    pub fn invalidate_system(&mut self, key: &'static [u8]) {
+        let (target, version) = (Target::Hidden { key: key.into() }, self.catalog.last_version);
+        self.invalidations.push(Invalidation { space: SpaceId::SYSTEM, target, version, writer: None });
+    }
+}
+
 /// Dropping a draft that was not committed undoes it.
 pub(super) struct Draft<'a> {
     pub data: &'a mut Data,
@@ -49,6 +65,8 @@ pub(super) struct Draft<'a> {
     pub version: Version,
     /// What the keys that it has written count for against the quota.
     pub own_bytes: u64,
+    /// The entries that it has put in unique indexes and not yet checked, each with its index's place.
+    pub unique_entries: Vec<(usize, Bytes)>,
     writer: Option<WriterId>,
     targets: Vec<Target>,
     /// Each row that was set, with what the active layer had for it.
@@ -58,7 +76,16 @@ pub(super) struct Draft<'a> {
 impl<'a> Draft<'a> {
     pub fn new(data: &'a mut Data, space: Space, writer: Option<WriterId>) -> Self {
         let version = data.catalog.next_version();
-        Self { version, data, space, own_bytes: 0, writer, targets: Vec::new(), undo: Vec::new() }
+        Self {
+            version,
+            data,
+            space,
+            own_bytes: 0,
+            unique_entries: Vec::new(),
+            writer,
+            targets: Vec::new(),
+            undo: Vec::new(),
+        }
     }
 
     /// Keeps the changes, with the space under `name`.
@@ -103,7 +130,7 @@ impl<'a> Draft<'a> {
             self.space.bytes -= key.len() as u64 + old.bytes();
             self.set_index_rows(key, old, None);
             if old.version == self.version {
-                self.own_bytes -= key.len() as u64 + old.bytes();
+                self.own_bytes = self.own_bytes.saturating_sub(key.len() as u64 + old.bytes());
             }
             match old.body {
                 _ if old.number() == new.and_then(Head::number) => {}

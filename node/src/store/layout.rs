@@ -8,11 +8,12 @@
 //! | shelf 0, `w` | the table of writers |
 //! | shelf, `d`, deadline, key | none |
 //! | shelf, `f`, record, field name | the field's value |
+//! | shelf, `i`, the name of an index entry (see `index`) | the version that made it |
 //! | shelf, `k`, key | its [`Head`] |
 //! | shelf, `q`, queue, version, key | none: the order of eviction |
 //! | shelf, `v`, number | a plain value that is too large for its head |
 //!
-//! Shelves, records and queues have numbers that are never used again. To drop any number of rows it is enough to
+//! Shelves, records, indexes and queues have numbers that are never used again. To drop any number of rows it is enough to
 //! stop referring to the number and mark its prefix as garbage, which checkpoints remove a little at a time.
 
 use bytes::Bytes;
@@ -53,6 +54,10 @@ impl Shelf {
 
     pub fn fields(self, record: Fields) -> Prefix {
         self.all().then(b"f").number(record.number)
+    }
+
+    pub fn index_entries(self) -> Prefix {
+        self.all().then(b"i")
     }
 
     pub fn heads(self) -> Prefix {
@@ -98,10 +103,10 @@ pub(super) fn split_numbered(name: &Bytes) -> Result<(u64, Bytes), Fault> {
 
 /// What is stored under a key.
 #[derive(Clone, Debug)]
-pub(super) struct Head {
+pub struct Head {
     pub version: Version,
     pub deadline: Option<LogTime>,
-    pub body: Body,
+    pub(super) body: Body,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -125,11 +130,20 @@ pub(super) struct Fields {
 }
 
 impl Head {
-    pub fn is_live(&self, time: LogTime) -> bool {
+    pub fn is_record(&self) -> bool {
+        self.record().is_some()
+    }
+
+    /// The bytes of the value that it holds itself.
+    pub fn inline_bytes(&self) -> usize {
+        if let Body::Value(value) = &self.body { value.len() } else { 0 }
+    }
+
+    pub(super) fn is_live(&self, time: LogTime) -> bool {
         self.deadline.is_none_or(|deadline| time < deadline)
     }
 
-    pub fn record(&self) -> Option<Fields> {
+    pub(super) fn record(&self) -> Option<Fields> {
         match self.body {
             Body::Record(fields) => Some(fields),
             Body::Value(_) | Body::LargeValue { .. } => None,
@@ -137,7 +151,7 @@ impl Head {
     }
 
     /// The number of the rows that hold its content, if the head does not.
-    pub fn number(&self) -> Option<u64> {
+    pub(super) fn number(&self) -> Option<u64> {
         match self.body {
             Body::Record(Fields { number, .. }) | Body::LargeValue { number, .. } => Some(number),
             Body::Value(_) => None,
@@ -145,19 +159,19 @@ impl Head {
     }
 
     /// What it counts for against a quota, without its key.
-    pub fn bytes(&self) -> u64 {
+    pub(super) fn bytes(&self) -> u64 {
         match &self.body {
             Body::Value(value) => value.len() as u64,
             Body::Record(Fields { bytes, .. }) | Body::LargeValue { bytes, .. } => *bytes,
         }
     }
 
-    pub fn encode(&self) -> Bytes {
+    pub(super) fn encode(&self) -> Bytes {
         let value = if let Body::Value(value) = &self.body { &value[..] } else { &[] };
         [&codec::encode(&(self.version, self.deadline, &self.body)), value].concat().into()
     }
 
-    pub fn decode(row: &Bytes) -> Result<Self, Fault> {
+    pub(super) fn decode(row: &Bytes) -> Result<Self, Fault> {
         let ((version, deadline, mut body), rest) = codec::decode_prefix(row)?;
         if let Body::Value(value) = &mut body {
             *value = row.slice_ref(rest);

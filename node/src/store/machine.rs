@@ -11,7 +11,7 @@ use freshbound_protocol::time::LogTime;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::Catalog;
+use super::catalog::{Catalog, MEMBERS_KEY, Member};
 use super::checkpoint::Checkpoint;
 use super::draft::{Data, Stop};
 use super::layout::{BOOKMARK, CATALOG, WRITERS};
@@ -19,7 +19,7 @@ use super::rows::{Layer, Rows};
 use super::view::View;
 use super::writers::Writers;
 use crate::disk::Fault;
-use crate::settings::{Settings, Startup};
+use crate::settings::{QUERY_CACHE_SETTINGS, Settings, Startup};
 
 /// More versions than a lost part of the log can have used.
 const VERSIONS_SKIPPED_IN_RECOVERY: u64 = 1 << 40;
@@ -30,10 +30,13 @@ const ENTRY_OVERHEAD: u64 = 64;
 /// What a log entry asks of the store.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Record {
-    /// With no writes this is a tick, which only moves log time on.
+    /// With no writes this is a tick, which moves log time on, and an index that is being built.
     Writes { time: LogTime, mark: u64, writes: Arc<Vec<Write>> },
     /// The log goes on in a new cluster, and may have lost some of its predecessor's writes.
     Recovered { time: LogTime, mark: u64, predecessor: ClusterId },
+    /// This is never logged: it stands for an entry of Raft's own.
+    #[serde(skip)]
+    Members(Vec<Member>),
 }
 
 pub type Outcome = Result<Committed, Failure>;
@@ -62,8 +65,7 @@ impl Machine {
         let (catalog, writers): (Catalog, _) = (own_row(&checkpoint, CATALOG)?, own_row(&checkpoint, WRITERS)?);
         let (settings, bookmark) = (Arc::new(startup.resolve(&catalog.settings)), checkpoint.bookmark.clone());
         let rows = Rows { active: Layer::new(), frozen: Layer::new(), checkpoint };
-        let data = Data { rows, catalog, dirty_bytes: 0, invalidations: Vec::new() };
-        Ok(Self { data, writers, settings, bookmark })
+        Ok(Self { data: Data::new(rows, catalog), writers, settings, bookmark })
     }
 
     pub fn view(&self) -> View {
@@ -98,7 +100,7 @@ impl Machine {
         (self.data.rows.frozen, self.data.rows.checkpoint) = (Layer::new(), checkpoint);
     }
 
-    /// An entry that is Raft's own has no record.
+    /// A blank entry has no record.
     pub fn apply(&mut self, index: u64, record: Option<Record>, startup: &Startup) -> Result<Applied, Fault> {
         let cluster_settings = self.data.catalog.settings.clone();
         self.data.catalog.position.index = index;
@@ -107,6 +109,9 @@ impl Machine {
         match record {
             Some(Record::Writes { time, mark, writes }) => {
                 self.advance(time, mark)?;
+                if writes.is_empty() {
+                    self.data.build_index()?;
+                }
                 for write in Arc::unwrap_or_clone(writes) {
                     outcomes.push(self.write(write, index)?);
                 }
@@ -118,15 +123,23 @@ impl Machine {
                 Arc::make_mut(&mut catalog.predecessors).push(predecessor);
                 self.advance(time, mark)?;
             }
+            Some(Record::Members(members)) => {
+                self.data.catalog.members = Arc::new(members);
+                self.data.invalidate_system(MEMBERS_KEY);
+            }
             None => {}
         }
         let Data { catalog, invalidations, .. } = &mut self.data;
         if !Arc::ptr_eq(&cluster_settings, &catalog.settings) {
             self.settings = Arc::new(startup.resolve(&catalog.settings));
-            // The bound of any space may have changed.
+            // The bound of any space may have changed, and so may the results that can be kept.
+            let keeps_results =
+                QUERY_CACHE_SETTINGS.iter().all(|&it| cluster_settings.get(it) == catalog.settings.get(it));
             let version = catalog.last_version;
-            let of_space = |space| Invalidation { space, target: Target::Settings, version, writer: None };
-            invalidations.extend(catalog.spaces.values().map(|space| of_space(space.id)));
+            for target in [Target::Settings].into_iter().chain((!keeps_results).then_some(Target::Results)) {
+                let of_space = |space| Invalidation { space, target: target.clone(), version, writer: None };
+                invalidations.extend(catalog.spaces.values().map(|space| of_space(space.id)));
+            }
         }
         let invalidations = std::mem::take(invalidations);
         let mut changes = Changes { position: catalog.position, time: catalog.time, invalidations };

@@ -11,14 +11,17 @@ mod catalog;
 mod checkpoint;
 mod command;
 mod draft;
+mod index;
 mod layout;
 mod machine;
 mod mutate;
+mod reindex;
 mod removal;
 mod rows;
 mod snapshot;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
+mod validate;
 mod view;
 mod writers;
 
@@ -31,11 +34,15 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
-pub use self::catalog::Space;
+pub use self::catalog::{MEMBERS_KEY, Member, SPACES_KEY, Space};
 pub use self::checkpoint::Checkpoint;
+pub use self::index::{Index, IndexEntry};
+pub use self::layout::Head;
 use self::machine::Machine;
 pub use self::machine::{Applied, Outcome, Record};
+pub use self::mutate::add_to_counter;
 pub use self::snapshot::{Chunks, Incoming};
+pub use self::validate::describe_change;
 pub use self::view::View;
 use crate::disk::{self, DiskError, Fault, InFile};
 use crate::settings::Startup;

@@ -54,9 +54,11 @@ impl Draft<'_> {
 
         let keeps_deadline = !matches!(action, Action::Put(_) | Action::PutRecord(_) | Action::Expire);
         let deadline = ttl.map(|ttl| time + ttl).or(live.filter(|_| keeps_deadline).and_then(|head| head.deadline));
+        let indexed = self.indexed_values(stored.as_ref())?;
         let Some(edit) = self.edit(live, action)? else { return Ok(Effect::Unchanged) };
         let new = edit.body.map(|body| Head { version: self.version, deadline, body });
         self.replace(&key, stored.as_ref(), new.as_ref());
+        self.reindex(&key, indexed, new.as_ref(), live.is_some())?;
         self.invalidate(match (new, edit.fields) {
             (None, _) => Target::Key { key, cause: Cause::Deleted },
             (_, Some(ranges)) if live.is_some_and(|head| head.deadline == deadline) => Target::Fields { key, ranges },
@@ -83,14 +85,15 @@ impl Draft<'_> {
                 let sum = match live.map(|head| &head.body) {
                     Some(Body::Record(_)) => return Err(Refusal::NotAValue.into()),
                     Some(Body::LargeValue { .. }) => return Err(Refusal::NotACounter.into()),
-                    Some(Body::Value(value)) => add(Some(value), by)?,
+                    Some(Body::Value(value)) => add_to_counter(Some(value), by)?,
                     None => by,
                 };
                 Some(Edit { effect: Effect::Counter(sum), ..Edit::whole(Some(Body::Value(sum.to_string().into()))) })
             }
             Action::Increment { field: Some(name), by } => {
                 let record = self.record(live)?;
-                let sum = add(self.data.rows.get(&self.space.shelf.fields(record).key(&name))?.as_deref(), by)?;
+                let sum =
+                    add_to_counter(self.data.rows.get(&self.space.shelf.fields(record).key(&name))?.as_deref(), by)?;
                 let edit = self.set_fields(live, &[Field { name, value: sum.to_string().into() }])?;
                 Some(Edit { effect: Effect::Counter(sum), ..edit })
             }
@@ -140,7 +143,8 @@ impl Draft<'_> {
     }
 }
 
-fn add(counter: Option<&[u8]>, by: i64) -> Result<i64, Refusal> {
+/// A counter that is absent counts as zero.
+pub fn add_to_counter(counter: Option<&[u8]>, by: i64) -> Result<i64, Refusal> {
     let Some(counter) = counter else { return Ok(by) };
     let counter: i64 = str::from_utf8(counter).ok().and_then(|text| text.parse().ok()).ok_or(Refusal::NotACounter)?;
     counter.checked_add(by).ok_or(Refusal::CounterOverflow)

@@ -6,7 +6,7 @@ use freshbound_protocol::id::Version;
 use freshbound_protocol::range::ByteRange;
 use freshbound_protocol::time::LogTime;
 
-use super::catalog::{Queue, Space};
+use super::catalog::Queue;
 use super::draft::{Data, Draft};
 use super::layout::{Head, Prefix, split_numbered};
 use crate::disk::Fault;
@@ -26,7 +26,7 @@ impl Data {
             return Ok(());
         }
         let mut budget = REMOVALS_IN_ENTRY;
-        for (name, space) in self.catalog.spaces.clone().iter().filter(|(_, space)| is_due(space.due())) {
+        for (name, space) in self.catalog.spaces.clone().iter().filter(|(_, space)| is_due(space.removal_due())) {
             let mut draft = Draft::new(self, space.clone(), None);
             draft.expire(&mut budget)?;
             while budget > 0 && draft.space.bytes > space.quota() && draft.evict_oldest()? {
@@ -37,7 +37,7 @@ impl Data {
                 break;
             }
         }
-        self.catalog.due = self.catalog.spaces.values().filter_map(Space::due).min();
+        self.catalog.update_due();
         Ok(())
     }
 }
@@ -77,6 +77,7 @@ impl Draft<'_> {
 
     fn remove(&mut self, key: Bytes, cause: Cause) -> Result<(), Fault> {
         let head = self.head(&key)?.ok_or_else(|| Fault::damaged("an index refers to a key that is not there"))?;
+        self.unindex(&key, &head)?;
         self.replace(&key, Some(&head), None);
         self.invalidate(Target::Key { key, cause });
         Ok(())
@@ -94,9 +95,8 @@ impl Draft<'_> {
     fn next_older_than_queue(&self, queue: &mut Queue) -> Result<Option<Bytes>, Fault> {
         let Some(start) = queue.older_from.take() else { return Ok(None) };
         let mut passed = 0;
-        for row in self.data.rows.range(self.space.shelf.heads(), &ByteRange { start, end: None })? {
-            let (key, head) = row?;
-            let version = Head::decode(&head)?.version;
+        for row in self.data.rows.heads(self.space.shelf, &ByteRange { start, end: None })? {
+            let (key, Head { version, .. }) = row?;
             passed += usize::from(version < self.version);
             if version <= queue.since || passed == KEYS_PASSED_IN_EVICTION {
                 queue.older_from = Some(key.clone());

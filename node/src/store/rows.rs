@@ -5,9 +5,13 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use freshbound_protocol::codec;
 use freshbound_protocol::range::ByteRange;
+use freshbound_protocol::time::LogTime;
 
+use super::catalog::Space;
 use super::checkpoint::Checkpoint;
+use super::index::{IndexEntry, split_entry};
 use super::layout::{Body, Head, Prefix, Shelf};
 use crate::disk::Fault;
 
@@ -34,6 +38,37 @@ impl Rows {
 
     pub fn head(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Head>, Fault> {
         self.get(&shelf.heads().key(key))?.as_ref().map(Head::decode).transpose()
+    }
+
+    /// The keys in a range, those that have expired included.
+    pub fn heads(
+        &self,
+        shelf: Shelf,
+        keys: &ByteRange,
+    ) -> Result<impl Iterator<Item = Result<(Bytes, Head), Fault>> + use<'_>, Fault> {
+        Ok(self.range(shelf.heads(), keys)?.map(|row| row.and_then(|(key, head)| Ok((key, Head::decode(&head)?)))))
+    }
+
+    /// Whether a key that is stored has yet to expire.
+    pub fn is_live(&self, space: &Space, key: &[u8], time: LogTime) -> Result<bool, Fault> {
+        Ok(space.first_deadline().is_none_or(|first| time < first)
+            || self.head(space.shelf, key)?.is_some_and(|head| head.is_live(time)))
+    }
+
+    pub fn field(&self, shelf: Shelf, head: &Head, name: &[u8]) -> Result<Option<Bytes>, Fault> {
+        head.record().map_or(Ok(None), |record| self.get(&shelf.fields(record).key(name)))
+    }
+
+    /// The entries whose names are in a range, which must be within one index that exists.
+    pub fn index_entries(
+        &self,
+        shelf: Shelf,
+        names: &ByteRange,
+    ) -> Result<impl Iterator<Item = Result<IndexEntry, Fault>> + use<'_>, Fault> {
+        Ok(self.range(shelf.index_entries(), names)?.map(|row| {
+            let (name, version) = row?;
+            Ok(IndexEntry { key: split_entry(&name)?.1, name, version: codec::decode(&version)? })
+        }))
     }
 
     /// The plain value under a head. `None` if it is a record's.

@@ -11,6 +11,7 @@ use freshbound_protocol::range::{ByteRange, Slice};
 
 use super::catalog::{Catalog, Space};
 use super::checkpoint::Checkpoint;
+use super::index::IndexEntry;
 use super::layout::Head;
 use super::rows::Rows;
 use crate::disk::{Fault, InFile};
@@ -41,55 +42,75 @@ impl View {
 
     /// Reads a slice of a key. A record stops at the field that takes it past `most_bytes`.
     pub fn read(&self, space: &Space, key: &[u8], slice: &Slice, most_bytes: usize) -> Option<Found> {
-        let read = || {
-            let head = self.rows.head(space.shelf, key)?.filter(|head| head.is_live(self.catalog.time));
-            head.map(|head| self.found(space, head, slice, most_bytes)).transpose()
-        };
-        read().or_halt(&self.checkpoint().path)
+        self.head(space, key).map(|head| self.found(space, &head, slice, most_bytes))
+    }
+
+    /// The head of a key that exists.
+    pub fn head(&self, space: &Space, key: &[u8]) -> Option<Head> {
+        self.or_halt(self.rows.head(space.shelf, key)).filter(|head| head.is_live(self.catalog.time))
+    }
+
+    /// The first keys of a range. One that has expired has no head.
+    pub fn heads(&self, space: &Space, keys: &ByteRange, most: usize) -> Vec<(Bytes, Option<Head>)> {
+        let heads = self.or_halt(self.rows.heads(space.shelf, keys)).take(most).map(|row| self.or_halt(row));
+        heads.map(|(key, head)| (key, head.is_live(self.catalog.time).then_some(head))).collect()
+    }
+
+    /// The first entries in a range of one index, with those of keys that have expired.
+    pub fn index_entries(&self, space: &Space, names: &ByteRange, most: usize) -> Vec<IndexEntry> {
+        self.or_halt(self.rows.index_entries(space.shelf, names).and_then(|entries| entries.take(most).collect()))
+    }
+
+    /// The plain value.
+    pub fn value(&self, space: &Space, head: &Head) -> Option<Bytes> {
+        self.or_halt(self.rows.value(space.shelf, head))
+    }
+
+    pub fn field(&self, space: &Space, head: &Head, name: &[u8]) -> Option<Bytes> {
+        self.or_halt(self.rows.field(space.shelf, head, name))
+    }
+
+    /// The plain value or a slice of the record, which stops at the field that takes it past `most_bytes`.
+    pub fn content(&self, space: &Space, head: &Head, slice: &Slice, most_bytes: usize) -> Content {
+        let Some(record) = head.record() else { return Content::Value(self.value(space, head).unwrap_or_default()) };
+        let (mut fields, mut bytes) = (Vec::new(), 0);
+        for row in self.or_halt(self.rows.range(space.shelf.fields(record), &slice.range)).take(slice.most_fields()) {
+            let (name, value) = self.or_halt(row);
+            let field = Field { name, value };
+            bytes += field.weight();
+            fields.push(field);
+            if bytes > most_bytes {
+                break;
+            }
+        }
+        Content::Record(fields.into())
     }
 
     /// The first rows of a range, and the key that the next page starts at.
     pub fn scan(&self, space: &Space, range: &ByteRange, limit: usize) -> (Vec<Row>, Option<Bytes>) {
-        self.page(space, range, limit).or_halt(&self.checkpoint().path)
-    }
-
-    fn page(&self, space: &Space, range: &ByteRange, limit: usize) -> Result<(Vec<Row>, Option<Bytes>), Fault> {
         let (mut rows, mut bytes) = (Vec::new(), 0);
-        for (passed, row) in self.rows.range(space.shelf.heads(), range)?.enumerate() {
-            let (key, head) = row?;
-            let head = Head::decode(&head)?;
+        for (passed, row) in self.or_halt(self.rows.heads(space.shelf, range)).enumerate() {
+            let (key, head) = self.or_halt(row);
             let fields = head.record().map_or(0, |record| record.count as usize);
             let weight = key.len() + head.bytes() as usize + (1 + fields) * ITEM_OVERHEAD;
             if rows.len() == limit || passed == PAGE_KEYS || (!rows.is_empty() && bytes + weight > PAGE_BYTES) {
-                return Ok((rows, Some(key)));
+                return (rows, Some(key));
             }
             if head.is_live(self.catalog.time) {
-                let found = self.found(space, head, &Slice::ALL, PAGE_BYTES)?;
+                let found = self.found(space, &head, &Slice::ALL, PAGE_BYTES);
                 let is_complete = !matches!(&found.content, Content::Record(read) if read.len() < fields);
                 rows.push(Row { key, found, is_complete });
                 bytes += weight;
             }
         }
-        Ok((rows, None))
+        (rows, None)
     }
 
-    fn found(&self, space: &Space, head: Head, slice: &Slice, most_bytes: usize) -> Result<Found, Fault> {
-        let content = match head.record() {
-            None => Content::Value(self.rows.value(space.shelf, &head)?.unwrap_or_default()),
-            Some(record) => {
-                let (mut fields, mut bytes) = (Vec::new(), 0);
-                for row in self.rows.range(space.shelf.fields(record), &slice.range)?.take(slice.most_fields()) {
-                    let (name, value) = row?;
-                    let field = Field { name, value };
-                    bytes += field.weight();
-                    fields.push(field);
-                    if bytes > most_bytes {
-                        break;
-                    }
-                }
-                Content::Record(fields.into())
-            }
-        };
-        Ok(Found { version: head.version, deadline: head.deadline, content })
+    pub(super) fn or_halt<T>(&self, read: Result<T, Fault>) -> T {
+        read.or_halt(&self.checkpoint().path)
+    }
+
+    fn found(&self, space: &Space, head: &Head, slice: &Slice, most_bytes: usize) -> Found {
+        Found { version: head.version, deadline: head.deadline, content: self.content(space, head, slice, most_bytes) }
     }
 }

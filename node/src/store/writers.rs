@@ -128,6 +128,7 @@ fn weight(outcome: &Outcome) -> u64 {
     64 + match outcome {
         Ok(committed) => 16 * committed.effects.len() as u64,
         Err(Failure::Conflict { key, .. }) => key.len() as u64,
+        Err(Failure::Refused(Refusal::Duplicate { keys, .. })) => 256 + (keys.0.len() + keys.1.len()) as u64,
         Err(_) => 256,
     }
 }

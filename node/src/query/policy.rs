@@ -1,0 +1,59 @@
+//! Which results the query cache takes, and what it says of those that it has.
+
+use std::cmp::Reverse;
+
+use freshbound_client::clock;
+use freshbound_protocol::cache::{Allowance, Cache, Kept};
+use freshbound_protocol::message::{CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall};
+use freshbound_protocol::query::Query;
+
+use crate::store::{Space, View};
+
+const MOST_LISTED: usize = 1000;
+const LONGEST_LISTED_QUERY: usize = 2048;
+
+/// Why the result of `call` will not be cached, as far as that is known before it runs.
+pub(super) fn objection(call: &QueryCall, view: &View, space: &Space) -> Option<NotCached> {
+    let (query, mode) = (&call.query, view.settings.query_cache_mode);
+    let objections = [
+        (mode == QueryCacheMode::Off, NotCached::Off),
+        (matches!(call.delivery, Delivery::Stream(_)), NotCached::Streamed),
+        (!call.cache.unwrap_or(mode == QueryCacheMode::On), NotCached::NotRequested),
+        (query.is_random(), NotCached::Random),
+        (query.reads_the_time(), NotCached::ReadsTime),
+        (query.reads_system_data() && !space.query_cache.includes_system, NotCached::SystemData),
+    ];
+    objections.into_iter().find_map(|(holds, objection)| holds.then_some(objection))
+}
+
+pub(super) fn allowance(view: &View, space: &Space) -> Allowance {
+    let limits = space.query_cache;
+    Allowance {
+        space: space.id,
+        results: limits.max_results,
+        bytes: limits.max_bytes,
+        bytes_of_one: limits.max_result_bytes,
+        bytes_of_all_spaces: view.settings.query_cache_size,
+    }
+}
+
+/// This visits every result of the space.
+pub fn report(cache: &Cache, mode: QueryCacheMode, space: &Space) -> QueryCacheReport {
+    let (now, mut all) = (clock::now(), Vec::new());
+    cache.for_each_result(space.id, now, |kept| all.push((kept.hits(), kept)));
+    all.sort_by_key(|(hits, _)| Reverse(*hits));
+    let describe = |hits: u64, kept: &Kept| {
+        let mut query = Query::from_cache_key(&kept.key).map(|query| query.to_string()).unwrap_or_default();
+        query.truncate(query.floor_char_boundary(LONGEST_LISTED_QUERY));
+        let findings = &kept.computed.findings;
+        let (count, run_time) = (findings.count, findings.statistics.run_time);
+        CachedQuery { query, count, bytes: kept.bytes, hits, age: now.since(kept.filled), run_time }
+    };
+    QueryCacheReport {
+        mode,
+        limits: space.query_cache,
+        results: all.len() as u64,
+        bytes: all.iter().map(|(_, kept)| kept.bytes).sum(),
+        listed: all.iter().take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept)).collect(),
+    }
+}
