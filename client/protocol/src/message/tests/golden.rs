@@ -3,6 +3,9 @@
 //! Each table lists the variants of one enum, in order. In its right column, a word is hexadecimal bytes, or text
 //! after a quote. A number below 251 is one byte; `fb`, `fc` and `fd` lead two, four and eight, least first.
 
+pub(super) mod queries;
+pub(super) mod transactions;
+
 use std::fmt::Debug;
 use std::time::Duration;
 
@@ -12,13 +15,16 @@ use serde::de::DeserializeOwned;
 
 use crate::data::{Content, Field, Found, Tier};
 use crate::feed::{Cause, Changes, Invalidation, Target};
-use crate::id::{ClusterId, NodeId, Position, SpaceId, Token, Version, WriterId};
+use crate::id::{ClusterId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
 use crate::message::{
-    Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Committed, Condition, Demand, Effect, Failure,
-    FromNode, Greeting, Hello, Member, Mutation, NodeStatus, Page, Read, Refusal, Reply, Request, Role, Row, Scan,
-    Setting, SpaceChanges, SpaceInfo, SpaceOptions, Welcome, WhenFull, Write,
+    Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
+    Demand, Effect, Ended, Failure, FromNode, Greeting, Hello, IndexDefinition, IndexInfo, IndexState, Matches, Member,
+    Mutation, NodeStatus, OpenTransactions, Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply,
+    Request, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions, TransactionStatus, Welcome, WhenFull,
+    Write,
 };
 use crate::proof::Proof;
+use crate::query::Query;
 use crate::range::{ByteRange, Slice};
 use crate::time::LogTime;
 use crate::{codec, frame};
@@ -77,6 +83,7 @@ pub(super) fn requests() -> Table<Request> {
     let read = Read { space: "s".into(), keys: vec![KEY], slice: Slice::from(range.clone()).limit(4), demand };
     let scan = Scan { space: "s".into(), range, limit: 4, demand: Demand::default() };
     let command = Command::ClearSpace { space: "s".into() };
+    let transaction = TransactionId(4);
     vec![
         (Request::Follow { resume: Some(POSITION), spaces: vec![SpaceId(3)] }, "00 010708 0103"),
         (Request::Subscribe { space: "s".into() }, "01 01 's"),
@@ -88,6 +95,14 @@ pub(super) fn requests() -> Table<Request> {
             "05 06040207 03 01 's",
         ),
         (Request::Admin(Admin::Members), "06 03"),
+        (Request::Query(Box::new(queries::call(Query::spaces()))), "07 01 's 03 00 00 00 00 0000 0101 01"),
+        (Request::NextBatch(CursorId(4)), "08 04"),
+        (Request::CloseCursor(CursorId(4)), "09 04"),
+        (Request::Begin { transaction, cache_size: Some(5) }, "0a 04 0105"),
+        (Request::InTransaction { transaction, operation: Box::new(Operation::Status) }, "0b 04 05"),
+        (Request::Rollback(transaction), "0c 04"),
+        (Request::Indexes { space: "s".into() }, "0d 01 's"),
+        (Request::QueryCache { space: "s".into() }, "0e 01 's"),
     ]
 }
 
@@ -95,6 +110,13 @@ pub(super) fn commands() -> Table<Command> {
     let mutation =
         Mutation { key: KEY, condition: Condition::Version(Version(6)), ttl: Some(SPAN), action: Action::Delete };
     let changes = SpaceChanges { max_staleness: Some(None), quota: Some(Some(4)), when_full: None };
+    let definition = IndexDefinition::text("i", "f").unique();
+    let limits = QueryCacheChanges {
+        max_results: Some(4),
+        max_bytes: Some(5),
+        max_result_bytes: Some(6),
+        includes_system: Some(false),
+    };
     vec![
         (Command::Mutate { space: "s".into(), mutations: vec![mutation] }, "00 01 's 01 01 'k 0206 010203 04"),
         (Command::CreateSpace { space: "s".into(), options: OPTIONS }, "01 01 's 010203 0104 01"),
@@ -102,6 +124,10 @@ pub(super) fn commands() -> Table<Command> {
         (Command::ClearSpace { space: "s".into() }, "03 01 's"),
         (Command::DropSpace { space: "s".into() }, "04 01 's"),
         (Command::Configure { name: "n".into(), value: Some("v".into()) }, "05 01 'n 01 01 'v"),
+        (Command::Commit(Commit::Of(TransactionId(4))), "06 00 04"),
+        (Command::CreateIndex { space: "s".into(), definition }, "07 01 's 01 'i 01 'f 00 01"),
+        (Command::DropIndex { space: "s".into(), name: "i".into() }, "08 01 's 01 'i"),
+        (Command::ResetQueryCache { space: "s".into(), changes: limits }, "09 01 's 0104 0105 0106 0100"),
     ]
 }
 
@@ -150,6 +176,8 @@ pub(super) fn targets() -> Table<Target> {
         (Target::Cleared, "03"),
         (Target::Settings, "04"),
         (Target::Dropped, "05"),
+        (Target::Hidden { key: KEY }, "06 01 'k"),
+        (Target::Results, "07"),
     ]
 }
 
@@ -178,8 +206,13 @@ pub(super) fn replies() -> Table<Reply> {
         proof_age: Some(SPAN),
         connections: 20,
         cache: CacheStatus { entries: 21, bytes: 22, capacity: 23, hits: 24, misses: 25 },
+        queries: QueryStatus { results: 26, bytes: 27, hits: 28, runs: 29, open_streams: 30 },
+        transactions: OpenTransactions { count: 31, bytes: 32 },
         warnings: vec!["w".into()],
     };
+    let transaction =
+        TransactionStatus { cache_size: 4, cached_records: 5, pinned_records: 6, index_weight: 7, checks: 8, bytes: 9 };
+    let index = IndexInfo { definition: IndexDefinition::number("i", "f"), state: IndexState::Ready, entries: 4 };
     vec![
         (Reply::Done, "00"),
         (Reply::Subscribed { space: SpaceId(4), max_staleness: SPAN }, "01 04 0203"),
@@ -193,13 +226,24 @@ pub(super) fn replies() -> Table<Reply> {
             "04 0203 0a 01 01 'k 06 010b 01 01 01 'f 01 'v 01 01 01 'n",
         ),
         (Reply::Committed { committed, token: TOKEN }, "05 06 0101 0907"),
-        (Reply::Status(Box::new(status)), "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 01 01 'w"),
+        (
+            Reply::Status(Box::new(status)),
+            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 01 01 'w",
+        ),
         (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 0203 05 06"),
         (
             Reply::Settings(vec![Setting { name: "n".into(), value: "v".into(), source: "flag".into() }]),
             "08 01 01 'n 01 'v 04 'flag",
         ),
         (Reply::Members(vec![member]), "09 01 05 03 'a:1 03 0104 0100"),
+        (
+            Reply::Query(queries::answer(Delivered::Whole(Default::default()))),
+            "0a 00 0000000000 00000000000000 0203 02 0104 0406",
+        ),
+        (Reply::Matches(Matches { keys: vec![KEY], tier: Tier::Transaction, age: SPAN }), "0b 01 01 'k 03 0203"),
+        (Reply::Transaction(transaction), "0c 040506070809"),
+        (Reply::Indexes(vec![index]), "0d 01 01 'i 01 'f 01 00 01 04"),
+        (Reply::QueryCache(queries::report()), "0e 02 04050601 07 08 01 01 'q 090a0b 0203 0406"),
     ]
 }
 
@@ -211,6 +255,8 @@ pub(super) fn failures() -> Table<Failure> {
         (Failure::TooOldToJudge, "03"),
         (Failure::NotFresh("why".into()), "04 03 'why"),
         (Failure::Unavailable("why".into()), "05 03 'why"),
+        (Failure::TransactionConflict("why".into()), "06 03 'why"),
+        (Failure::Ended(Ended::Lost), "07 02"),
     ]
 }
 
@@ -225,6 +271,10 @@ pub(super) fn refusals() -> Table<Refusal> {
         (Refusal::CounterOverflow, "06"),
         (Refusal::OverLimit { limit: "l".into(), most: 4, actual: 5 }, "07 01 'l 04 05"),
         (Refusal::Invalid("why".into()), "08 03 'why"),
+        (Refusal::NoSuchIndex("i".into()), "09 01 'i"),
+        (Refusal::IndexExists("i".into()), "0a 01 'i"),
+        (Refusal::IndexNotReady("i".into()), "0b 01 'i"),
+        (Refusal::Duplicate { index: "i".into(), keys: Box::new(("a".into(), "b".into())) }, "0c 01 'i 01 'a 01 'b"),
     ]
 }
 
@@ -264,7 +314,7 @@ fn the_feed_is_pinned() {
 fn every_reply_is_pinned() {
     pin_variants(replies());
     pin_variants(vec![(Content::Value("v".into()), "00 01 'v"), (Content::Record(Vec::new().into()), "01 00")]);
-    pin_variants(vec![(Tier::Near, "00"), (Tier::Memory, "01"), (Tier::Store, "02")]);
+    pin_variants(vec![(Tier::Near, "00"), (Tier::Memory, "01"), (Tier::Store, "02"), (Tier::Transaction, "03")]);
     pin_variants(vec![(Effect::Changed, "00"), (Effect::Unchanged, "01"), (Effect::Counter(2), "02 04")]);
     pin_variants(vec![
         (Role::Leader, "00"),

@@ -6,14 +6,16 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden;
+use super::golden::{self, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
-use crate::id::{SpaceId, Version, WriterId};
+use crate::id::{SpaceId, TransactionId, Version, WriterId};
 use crate::limits::REQUEST_ITEMS;
 use crate::message::{
-    Action, Call, Caller, Command, Condition, Failure, FromNode, Greeting, Hello, Mutation, Request, Write,
+    Action, Call, Caller, Command, Commit, Condition, Failure, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
+    Mutation, QueryCall, Reply, Request, Work, Write,
 };
+use crate::query::{Filter, Query, Step, Term};
 use crate::{codec, frame};
 
 /// Room for an error's text, and for the one message that is boxed.
@@ -30,23 +32,53 @@ fn write(command: Command) -> Vec<u8> {
     call(Request::Write(Write { writer: WriterId(1), sequence: 1, floor: 1, born: 1, command }))
 }
 
-fn mutate(actions: impl IntoIterator<Item = Action>) -> Vec<u8> {
+fn mutations(actions: impl IntoIterator<Item = Action>) -> Vec<Mutation> {
     let mutation = |action| Mutation { key: "key".into(), condition: Condition::Always, ttl: None, action };
-    write(Command::Mutate { space: "space".into(), mutations: actions.into_iter().map(mutation).collect() })
+    actions.into_iter().map(mutation).collect()
+}
+
+fn mutate(actions: impl IntoIterator<Item = Action>) -> Vec<u8> {
+    write(Command::Mutate { space: "space".into(), mutations: mutations(actions) })
 }
 
 fn values<T>(table: Vec<(T, &'static str)>) -> impl Iterator<Item = T> {
     table.into_iter().map(|(value, _)| value)
 }
 
+fn query_requests() -> impl Iterator<Item = Request> {
+    let any_of = values(queries::predicates()).map(|predicate| (Term::key(), predicate)).collect();
+    let steps = values(queries::steps()).chain([Step::Filter(Filter { any_of })]).collect();
+    let all = values(queries::sources())
+        .map(Query::new)
+        .chain(values(queries::outputs()).map(|output| Query { output, ..Query::all() }))
+        .chain([Query::keys(values(queries::operands())), Query { steps, ..Query::all() }].map(|it| it.bind("p", "v")));
+    let delivered = values(queries::deliveries()).map(|delivery| QueryCall { delivery, ..queries::call(Query::all()) });
+    all.map(queries::call).chain(delivered).map(|call| Request::Query(Box::new(call)))
+}
+
+fn transaction_calls() -> impl Iterator<Item = Vec<u8>> {
+    let step = |operation| Request::InTransaction { transaction: TransactionId(1), operation: Box::new(operation) };
+    let (checks, mutations) = (values(transactions::checks()).collect(), mutations(values(golden::actions())));
+    let commits = values(transactions::commits())
+        .chain(values(transactions::endings()).map(Commit::Ended))
+        .chain([Commit::Prepared(vec![Work { space: "space".into(), checks, mutations }])]);
+    values(transactions::operations()).map(step).map(call).chain(commits.map(Command::Commit).map(write))
+}
+
 fn calls() -> Vec<Vec<u8>> {
     let requests = values(golden::requests()).chain(values(golden::admin_requests()).map(Request::Admin));
-    requests.map(call).chain(values(golden::commands()).map(write)).chain([mutate(values(golden::actions()))]).collect()
+    let writes = values(golden::commands()).map(write).chain([mutate(values(golden::actions()))]);
+    requests.chain(query_requests()).map(call).chain(writes).chain(transaction_calls()).collect()
 }
 
 fn from_node() -> Vec<Vec<u8>> {
     let failures = values(golden::failures()).chain(values(golden::refusals()).map(Failure::Refused));
-    let results = values(golden::replies()).map(Ok).chain(failures.map(Err));
+    let failures = failures.chain(values(transactions::endings()).map(Failure::Ended));
+    let index = |state| IndexInfo { definition: IndexDefinition::text("index", "field"), state, entries: 1 };
+    let successes = values(golden::replies())
+        .chain(values(queries::delivered()).map(queries::answer).map(Reply::Query))
+        .chain([Reply::Indexes(values(transactions::index_states()).map(index).collect())]);
+    let results = successes.map(Ok).chain(failures.map(Err));
     let invalidation = |target| Invalidation { space: SpaceId(1), target, version: Version(1), writer: None };
     let changes =
         Changes { invalidations: values(golden::targets()).map(invalidation).collect(), ..Changes::default() };
@@ -121,6 +153,21 @@ fn a_huge_length_in_any_place_allocates_nothing() {
             for length in [REQUEST_ITEMS.most, 100 << 20, u64::MAX] {
                 survives(&[&original[..at], &codec::encode(&length), &original[at + 1..]].concat());
             }
+        }
+    }
+}
+
+/// Each list on the way down makes room before any has an item, which only a long input shows.
+#[test]
+fn nested_lists_that_all_claim_the_whole_input_stay_within_the_allowance() {
+    const PADDING: usize = 250;
+    for original in well_formed() {
+        let lists: Vec<usize> = (0..original.len()).filter(|&at| original[at] == 1).collect();
+        for seed in 0..100 {
+            let (rng, mut input) = (&mut Rng::with_seed(seed), original.clone());
+            lists.iter().filter(|_| rng.bool()).for_each(|&at| input[at] = PADDING as u8);
+            input.extend([u8::MAX; PADDING]);
+            survives(&input);
         }
     }
 }
