@@ -1,4 +1,5 @@
 //! What the wire looks like, and what bytes that look otherwise can do.
 
+mod checks;
 mod golden;
 mod malformed;

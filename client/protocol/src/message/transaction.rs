@@ -9,7 +9,7 @@ use super::{Condition, Delivery, Demand, Mutation, QueryCall, Read, Refusal};
 use crate::codec::counted;
 use crate::data::Tier;
 use crate::id::{TransactionId, Version};
-use crate::limits::{ITEM_OVERHEAD, KEY_BYTES, QUERY_BYTES, SPACE_NAME_BYTES};
+use crate::limits::{ITEM_OVERHEAD, KEY_BYTES, QUERY_BYTES, REQUEST_BYTES, REQUEST_ITEMS, SPACE_NAME_BYTES};
 use crate::query::{Operand, Span};
 use crate::range::ByteRange;
 
@@ -46,7 +46,12 @@ impl Operation {
             Operation::Write { mutation, .. } if mutation.condition != Condition::Always => {
                 Err(Refusal::Invalid("a write in a transaction takes no condition: read the key instead".to_owned()))
             }
-            Operation::Write { space, mutation } => SPACE_NAME_BYTES.check(space.len()).and_then(|()| mutation.check()),
+            Operation::Write { space, mutation } => {
+                SPACE_NAME_BYTES.check(space.len())?;
+                mutation.check()?;
+                REQUEST_ITEMS.check(mutation.items())?;
+                REQUEST_BYTES.check(mutation.weight())
+            }
             Operation::Lookup(lookup) => {
                 SPACE_NAME_BYTES.check(lookup.space.len())?;
                 QUERY_BYTES.check(lookup.weight())

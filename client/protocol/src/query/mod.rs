@@ -6,13 +6,15 @@ mod display;
 mod findings;
 mod term;
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::findings::{Findings, QueryRow, Statistics};
 pub use self::term::{Filter, Operand, Place, Predicate, Span, Term};
 use crate::codec::{self, counted};
-use crate::limits::{QUERY_BYTES, QUERY_STEPS};
+use crate::limits::{QUERY_BYTES, QUERY_STEPS, REQUEST_ITEMS};
 use crate::message::Refusal;
 
 /// A question about a space. A row is a key that exists, with what it holds.
@@ -239,7 +241,8 @@ impl Query {
 
     /// Names the query, as asked of `space`, in a cache.
     pub fn cache_key(&self, space: &str) -> Bytes {
-        codec::encode(&(space, self)).into()
+        // Room to spare would be kept with the result, and not be weighed.
+        codec::encode(&(space, self)).into_boxed_slice().into()
     }
 
     /// The query that a [`Query::cache_key`] was made from.
@@ -253,18 +256,26 @@ impl Query {
     }
 
     pub(crate) fn check(&self) -> Result<(), Refusal> {
-        let parts = self.steps.iter().map(|step| match step {
-            Step::Filter(filter) => filter.any_of.len().max(1),
-            Step::Follow(prefixes) => prefixes.len().max(1),
-            Step::Sort(terms) => terms.len().max(1),
-            _ => 1,
+        let listed = self.steps.iter().map(|step| match step {
+            Step::Filter(filter) => filter.any_of.len(),
+            Step::Follow(prefixes) => prefixes.len(),
+            Step::Sort(terms) => terms.len(),
+            _ => 0,
         });
+        let keys = if let Source::Keys(keys) = &self.source { keys.len() } else { 0 };
         let selected = if let Output::Select(fields) = &self.output { fields.len() } else { 0 };
-        QUERY_STEPS.check(parts.sum::<usize>() + selected + self.parameters.len())?;
+        let beside_steps = selected + self.parameters.len();
+        QUERY_STEPS.check(listed.clone().map(|items| items.max(1)).sum::<usize>() + beside_steps)?;
+        REQUEST_ITEMS.check(keys + self.steps.len() + listed.sum::<usize>() + beside_steps)?;
         QUERY_BYTES.check(self.weight())?;
-        let is_used = |name: &String| self.operands().any(|used| matches!(used, Operand::Parameter(of) if of == name));
-        match self.parameters.iter().find(|(name, _)| !is_used(name)) {
-            Some((name, _)) => Err(Refusal::Invalid(format!("the query has no parameter named {name:?}"))),
+        let mut unused: BTreeSet<&String> = self.parameters.iter().map(|(name, _)| name).collect();
+        for operand in self.operands() {
+            if let Operand::Parameter(name) = operand {
+                unused.remove(name);
+            }
+        }
+        match unused.first() {
+            Some(name) => Err(Refusal::Invalid(format!("the query has no parameter named {name:?}"))),
             None => Ok(()),
         }
     }
@@ -296,4 +307,37 @@ impl Query {
 
 fn copy(bytes: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(bytes.as_ref())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::{Operand, Query, Span, Term};
+
+    #[test]
+    fn queries_share_a_cache_key_only_if_they_ask_the_same() {
+        let query = || Query::keys(["a", "b"].map(Operand::parameter));
+        let bound = query().bind("a", 1).bind("b", 2);
+        assert_eq!(bound.cache_key("s"), query().bind("b", 0).bind("a", 1).bind("b", 2).cache_key("s"));
+        assert_eq!(Query::from_cache_key(&bound.cache_key("s")).as_ref(), Some(&bound));
+
+        let others = [bound.clone().bind("b", 3), bound.clone().count(), bound.clone().count_before_limit()];
+        let keys = others.iter().map(|other| other.cache_key("s")).chain(["s", "t"].map(|it| bound.cache_key(it)));
+        assert_eq!(keys.collect::<HashSet<_>>().len(), 5);
+    }
+
+    #[test]
+    fn the_time_is_noticed_wherever_it_is_read() {
+        let places: [fn(Operand) -> Query; 5] = [
+            Query::key,
+            |operand| Query::range(Span::range(..operand)),
+            |operand| Query::index("i", Span::prefix(operand)),
+            |operand| Query::all().filter(Term::key().is_absent().or(Term::value().differs_from(operand))),
+            |operand| Query::key(Operand::parameter("p")).bind("p", operand),
+        ];
+        for query in places {
+            assert!(query(Operand::now()).reads_the_time() && !query(1.into()).reads_the_time(), "{}", query(1.into()));
+        }
+    }
 }
