@@ -122,9 +122,9 @@ impl Tracker {
         let own = |bytes: Bytes| Bytes::copy_from_slice(&bytes);
         let dependency = |((space, part), ranges): (_, Ranges)| {
             let keys = ranges.into_iter().map(|(start, end)| ByteRange { start: own(start), end: end.map(own) });
-            Dependency { space, part, keys: keys.collect() }
+            Dependency { space, part, keys: without_spare_room(keys) }
         };
-        Dependencies(self.read.into_iter().map(dependency).collect())
+        Dependencies(without_spare_room(self.read.into_iter().map(dependency)))
     }
 
     /// Joins the ranges of the largest dependency in pairs. False if there are none to join.
@@ -141,6 +141,13 @@ impl Tracker {
         }
         true
     }
+}
+
+/// `collect` makes room for at least four, and most of these lists have one.
+fn without_spare_room<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
+    let mut list = Vec::with_capacity(items.len());
+    list.extend(items);
+    list
 }
 
 fn weight(start: &Bytes, end: &Option<Bytes>) -> usize {

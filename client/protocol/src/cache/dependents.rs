@@ -41,7 +41,7 @@ impl<T: Ord + Copy> Dependents<T> {
     pub fn weight(dependencies: &Dependencies) -> usize {
         // A range is filed twice at most, and a single key has a slot in a map instead.
         let filed = 2 * (Intervals::<T>::NODE_BYTES + ALLOCATION_OVERHEAD);
-        let of_range = |range: &ByteRange| size_of::<ByteRange>() + 2 * ALLOCATION_OVERHEAD + range.weight() + filed;
+        let of_range = |range: &ByteRange| size_of::<ByteRange>() + 3 * ALLOCATION_OVERHEAD + range.weight() + filed;
         let of_dependency = |dependency: &Dependency| {
             let fields = if let Part::Fields(fields) = &dependency.part { of_range(fields) } else { 0 };
             size_of::<Dependency>() + fields + dependency.keys.iter().map(of_range).sum::<usize>()

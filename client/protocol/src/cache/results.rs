@@ -13,7 +13,7 @@ use super::shelves::Id;
 use super::{Cache, DETACHED, Scope, Ticket, is_untouched};
 use crate::data::Field;
 use crate::dependency::Dependencies;
-use crate::feed::History;
+use crate::feed::Invalidation;
 use crate::id::SpaceId;
 use crate::planted::Bug;
 use crate::query::{Findings, QueryRow};
@@ -22,8 +22,11 @@ use crate::time::{LogTime, Moment};
 /// The results that are looked at, or removed, while invalidations wait.
 const RESULTS_AT_ONCE: usize = 256;
 
+/// The changes that are taken from the history, to be replayed on a result, while invalidations wait.
+pub(super) const CHANGES_AT_ONCE: usize = 256;
+
 /// What the maps keep for a result, and its small allocations.
-const RESULT_OVERHEAD: usize = 160 + 6 * ALLOCATION_OVERHEAD;
+const RESULT_OVERHEAD: usize = 224 + 8 * ALLOCATION_OVERHEAD;
 
 /// A result, with what a holder needs in order to keep it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,10 +44,13 @@ impl Computed {
     pub fn weight(&self, key: &[u8]) -> u64 {
         let of_row = |row: &QueryRow| {
             let fields = row.fields().map_or(0, |fields| fields.len()) * (size_of::<Field>() + 2 * ALLOCATION_OVERHEAD);
-            size_of::<QueryRow>() + 2 * ALLOCATION_OVERHEAD + row.weight() + fields
+            2 * ALLOCATION_OVERHEAD + row.weight() + fields
         };
-        let Findings { rows, aggregate, .. } = &*self.findings;
-        let findings = rows.iter().map(of_row).sum::<usize>() + aggregate.as_ref().map_or(0, Bytes::len);
+        let Findings { rows, aggregate, warnings, .. } = &*self.findings;
+        let findings = rows.capacity() * size_of::<QueryRow>()
+            + rows.iter().map(of_row).sum::<usize>()
+            + aggregate.as_ref().map_or(0, Bytes::len)
+            + warnings.iter().map(|text| size_of::<String>() + ALLOCATION_OVERHEAD + text.capacity()).sum::<usize>();
         let fixed = RESULT_OVERHEAD + size_of::<Kept>() + size_of::<Findings>();
         (fixed + key.len() + findings + Dependents::<Id>::weight(&self.dependencies)) as u64
     }
@@ -118,10 +124,12 @@ impl Cache {
         {
             return Err(Rejection::TooLarge);
         }
+        let replayed = self.replay_up_to(self.index(), ticket, &computed);
         let history = self.history.lock();
         let epochs = self.epochs_since(ticket, &computed).ok_or(Rejection::Outdated)?;
-        let position = history.position().index;
-        if !(is_true_up_to(position, ticket, &computed, &history) || Bug::FillIgnoresTicket.is_planted()) {
+        let touches = |change: &Invalidation| computed.dependencies.is_touched_by(change);
+        let is_true = replayed.is_some_and(|at| is_untouched(ticket, at, history.position().index, &history, touches));
+        if !(is_true || Bug::FillIgnoresTicket.is_planted()) {
             return Err(Rejection::Outdated);
         }
         let (id, is_used, hits) = ((allowance.space, self.new_generation()), false.into(), 0.into());
@@ -131,10 +139,9 @@ impl Cache {
 
     /// Whether a caller who joined the run that took `ticket`, at log index `joined`, may take its result.
     pub fn may_share_result(&self, ticket: Ticket, computed: &Computed, joined: u64, now: Moment) -> bool {
-        let history = self.history.lock();
-        self.epochs_since(ticket, computed).is_some()
+        self.replay_up_to(joined, ticket, computed).is_some()
+            && self.epochs_since(ticket, computed).is_some()
             && !self.may_have_passed(computed.deadline, now)
-            && is_true_up_to(joined, ticket, computed, &history)
     }
 
     /// Visits the results that count against `space`, oldest first. Invalidations wait for only a few at a time.
@@ -159,6 +166,27 @@ impl Cache {
     pub fn results_held(&self) -> (u64, u64) {
         let results = self.results.read();
         (results.len() as u64, results.bytes())
+    }
+
+    /// A log index, no earlier than `index`, up to which nothing has touched the result. A long run has much to replay,
+    /// so this does it without the lock. It can miss a reset: check the epochs *afterwards*.
+    fn replay_up_to(&self, index: u64, ticket: Ticket, computed: &Computed) -> Option<u64> {
+        let mut reached = Some(computed.true_at).filter(|&true_at| true_at >= ticket.index)?;
+        loop {
+            let batch: Vec<_> = self.history.lock().after(reached)?.take(CHANGES_AT_ONCE).cloned().collect();
+            for changes in &batch {
+                if reached >= index {
+                    break;
+                }
+                if changes.invalidations.iter().any(|change| computed.dependencies.is_touched_by(change)) {
+                    return None;
+                }
+                reached = changes.position.index;
+            }
+            if reached >= index || batch.is_empty() {
+                return (reached >= index).then_some(reached);
+            }
+        }
     }
 
     fn in_batches(&self, space: SpaceId, mut visit: impl FnMut(Vec<Arc<Kept>>)) {
@@ -186,8 +214,4 @@ impl Cache {
         };
         computed.dependencies.spaces().into_iter().map(epoch_of).collect()
     }
-}
-
-fn is_true_up_to(index: u64, ticket: Ticket, computed: &Computed, history: &History) -> bool {
-    is_untouched(ticket, computed.true_at, index, history, |change| computed.dependencies.is_touched_by(change))
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Holder, NOW, OTHER_SPACE, SPACE, START, field_written, fill, position, value, written};
-use crate::cache::{Fill, LONGEST_REPLAY, Scope};
+use crate::cache::{Fill, LONGEST_REPLAY, REPLAY_PER_FILL, Scope};
 use crate::data::Found;
 use crate::feed::{Changes, Target};
 use crate::range::Slice;
@@ -102,6 +102,25 @@ fn a_fill_too_far_behind_to_replay_is_suspected() {
     let ticket = holder.ticket();
     holder.apply(vec![written("bob"); LONGEST_REPLAY]);
     assert!(!holder.cache.admit(ticket, fill("ada", None, START), NOW));
+}
+
+#[test]
+fn many_fills_share_one_budget_for_replay() {
+    const FILLS: usize = 2000;
+    let keys: Vec<String> = (0..FILLS).map(|number| number.to_string()).collect();
+    let stored_when_behind_by = |invalidations: usize| {
+        let holder = Holder::new();
+        let ticket = holder.ticket();
+        holder.apply((1..invalidations).map(|_| written("other")).chain([written("0")]));
+        holder.cache.admit_all(ticket, keys.iter().map(|key| fill(key, None, START)), NOW);
+        assert!(!holder.holds("0"));
+        holder.cache.occupancy().entries as usize
+    };
+    assert_eq!(stored_when_behind_by(REPLAY_PER_FILL - 1), FILLS - 1);
+
+    // Each fill that is stored has had all of them replayed on it.
+    let replayed = stored_when_behind_by(5000) * 5000;
+    assert!((1..=LONGEST_REPLAY + FILLS * REPLAY_PER_FILL).contains(&replayed), "{replayed}");
 }
 
 #[test]
