@@ -45,7 +45,8 @@ macro_rules! literals {
     )*};
 }
 
-literals!(value: &str, &String, &[u8], &Bytes => Bytes::copy_from_slice(value.as_ref()));
+literals!(value: &str, &String => Bytes::copy_from_slice(value.as_bytes()));
+literals!(value: &[u8], &Bytes => Bytes::copy_from_slice(value));
 literals!(value: String, Vec<u8> => value.into());
 literals!(value: Bytes => value);
 literals!(value: i32, i64, u32, u64, usize, f64 => value.to_string().into());
