@@ -38,7 +38,7 @@ impl Key {
         Self { space: SPACES[rng.usize(..SPACES.len())], name: [rng.u8(..KEYS_IN_A_SPACE)] }
     }
 
-    fn bytes(self) -> Bytes {
+    pub fn bytes(self) -> Bytes {
         Bytes::copy_from_slice(&self.name)
     }
 }
@@ -61,6 +61,11 @@ impl Query {
         let keys =
             SPACES.into_iter().flat_map(|space| (0..KEYS_IN_A_SPACE).map(move |name| Key { space, name: [name] }));
         keys.flat_map(|key| SLICES.map(|(from, to, limit)| Self { key, from, to, limit }))
+    }
+
+    /// The same slice of another key.
+    pub fn of(self, key: Key) -> Self {
+        Self { key, ..self }
     }
 
     pub fn slice(self) -> Slice {

@@ -1,4 +1,4 @@
-//! A seeded simulation of the feed, proofs, tickets and fills.
+//! A seeded simulation of the feed, proofs, tickets, fills and computed results.
 //!
 //! Voters and clients run the real [`Cache`](crate::cache::Cache) on clocks that drift, over connections that are
 //! slow, stall and break. Raft is left out: there is one log, which voters follow late. An oracle judges every read
@@ -11,6 +11,7 @@ mod holder;
 mod log;
 mod network;
 mod oracle;
+mod results;
 mod voter;
 mod world;
 
@@ -73,6 +74,9 @@ fn every_read_keeps_the_promise() {
             "fill turned away",
             "load shared",
             "load not shared",
+            "result kept",
+            "result turned away",
+            "result hit",
             "failover",
             "feed resumed",
             "subscriber reset",
@@ -130,4 +134,11 @@ fn the_oracle_catches_a_key_outliving_its_deadline() {
 #[test]
 fn the_audit_catches_entries_that_are_no_longer_true() {
     assert_caught(Flaw::DropsInvalidations, Rule::TrueAtPosition);
+}
+
+#[test]
+fn the_oracle_catches_results_that_are_no_longer_true() {
+    assert_caught(Flaw::DropsInvalidations, Rule::ResultTrueAtPosition);
+    assert_caught(Flaw::FillIgnoresTicket, Rule::ResultTrueAtPosition);
+    assert_caught(Flaw::KeepsEntriesThroughReset, Rule::ResultTrueAtPosition);
 }

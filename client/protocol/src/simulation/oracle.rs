@@ -17,6 +17,7 @@ pub enum Rule {
     NotPastDeadline,
     /// All that a cache holds is true at its position.
     TrueAtPosition,
+    ResultTrueAtPosition,
     /// Once the faults end, every call is answered and every holder catches up.
     Converges,
 }

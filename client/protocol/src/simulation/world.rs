@@ -10,6 +10,7 @@ use super::holder::Holder;
 use super::log::{Key, Log, Write};
 use super::network::{Event, MILLISECOND, Network};
 use super::oracle::{Oracle, Rule, Verdict};
+use super::results::Runs;
 use super::voter::Voter;
 
 pub const VOTERS: usize = 3;
@@ -40,6 +41,7 @@ pub struct World {
     around: Surroundings,
     voters: Vec<Voter>,
     clients: Vec<Client>,
+    runs: Runs,
 }
 
 impl World {
@@ -53,14 +55,14 @@ impl World {
         for event in wakes.chain([Event::Workload, Event::Fault, Event::Expiry, Event::Audit]) {
             around.network.schedule(0, event);
         }
-        Self { around, voters, clients }
+        Self { around, voters, clients, runs: Runs::new(seed) }
     }
 
     pub fn run(mut self) -> Verdict {
         while self.around.network.now < QUIET_UNTIL {
             self.step();
         }
-        let Self { mut around, voters, clients } = self;
+        let Self { mut around, voters, clients, .. } = self;
         let are_idle = clients.iter().all(Client::is_idle);
         around.oracle.require(Rule::Converges, are_idle, || "a call was never answered".to_owned());
         for holder in holders(&voters, &clients) {
@@ -90,6 +92,7 @@ impl World {
             }
             Event::Workload | Event::Fault | Event::Audit if around.network.now >= BUSY_UNTIL => {}
             Event::Workload => {
+                self.runs.step(&holders(&self.voters, &self.clients).collect::<Vec<_>>(), around);
                 self.work();
                 self.repeat(Event::Workload, 4);
             }
