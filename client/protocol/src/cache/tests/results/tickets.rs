@@ -85,6 +85,26 @@ fn a_long_run_is_checked_against_every_change_that_it_missed() {
 }
 
 #[test]
+fn an_invalidation_that_arrives_during_the_replay_still_counts() {
+    for _ in 0..5 {
+        let holder = Holder::new();
+        let (ticket, computed) = (holder.cache.result_ticket(), holder.compute([presence("a")]));
+        let missed = holder.next_changes(SPACE, vec![written("b"); 50_000]);
+        holder.cache.apply(missed.clone());
+        let owners = Arc::strong_count(&missed);
+        thread::scope(|threads| {
+            let admission = threads.spawn(|| holder.offer(ticket, "result", &computed));
+            // The replay has begun once it owns the changes too.
+            while Arc::strong_count(&missed) == owners && !admission.is_finished() {
+                thread::yield_now();
+            }
+            holder.apply([written("a")]);
+        });
+        assert!(!holder.serves("result"));
+    }
+}
+
+#[test]
 fn no_result_outlives_an_invalidation_that_races_with_its_admission() {
     const CHANGES: u64 = 20_000;
     const PERIOD: u64 = 4;
