@@ -10,9 +10,12 @@ mod dev;
 mod export;
 mod failure;
 mod import;
+mod index;
 mod layers;
 mod member;
 mod output;
+mod query;
+mod query_cache;
 mod range;
 mod read;
 mod recover;
@@ -69,7 +72,15 @@ enum Command {
     Scan(read::Scan),
     /// Print changes to keys as they happen
     Watch(watch::Watch),
-    /// Load a CSV, TSV or JSON Lines file, a record per row
+    /// Filter, traverse, join, sort and aggregate keys
+    Query(Box<query::QueryCommand>),
+    /// Create, list and drop indexes on fields
+    #[command(subcommand)]
+    Index(index::IndexCommand),
+    /// List and clear cached results, and set what is cached
+    #[command(subcommand)]
+    QueryCache(query_cache::QueryCacheCommand),
+    /// Load a CSV, TSV or JSON Lines file; each row is a record, or a link between two
     Import(import::Import),
     /// Write the keys of a space to a file that import reads back
     Export(export::Export),
@@ -118,6 +129,9 @@ impl Command {
             Command::Expire(expire) => block_on(expire.run(target, out)),
             Command::Scan(scan) => block_on(scan.run(target, out)),
             Command::Watch(watch) => block_on(watch.run(target, out)),
+            Command::Query(query) => block_on(query.run(target, out)),
+            Command::Index(index) => block_on(index.run(target, out)),
+            Command::QueryCache(cache) => block_on(cache.run(target, out)),
             Command::Import(import) => block_on(import.run(target, out)),
             Command::Export(export) => block_on(export.run(target, out)),
             Command::Space(space) => block_on(space.run(target, out)),

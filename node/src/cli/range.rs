@@ -8,6 +8,8 @@ use freshbound_client::ByteRange;
 
 use super::Failure;
 
+pub(super) const BACKWARDS: &str = "--from sorts after --to; names sort by their bytes, so 10 comes before 9";
+
 /// Takes an argument as the bytes that it is, UTF-8 or not.
 pub(super) fn bytes() -> impl TypedValueParser<Value = Bytes> {
     OsStringValueParser::new().map(|text: OsString| Bytes::from(text.into_encoded_bytes()))
@@ -31,8 +33,7 @@ impl Range {
     /// The names that meet every option given.
     pub fn resolve(&self) -> Result<ByteRange, Failure> {
         if matches!((&self.from, &self.to), (Some(from), Some(to)) if from > to) {
-            let cause = "--from sorts after --to; names sort by their bytes, so 10 comes before 9";
-            return Err(Failure::BadInput(cause.to_owned()));
+            return Err(Failure::BadInput(BACKWARDS.to_owned()));
         }
         let prefixed = self.prefix.as_ref().map_or(ByteRange::ALL, ByteRange::prefix);
         let start = prefixed.start.max(self.from.clone().unwrap_or_default());

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Entry, Error as ClientError, Field, Refusal, Row, Slice, Token};
+use freshbound_client::{Entry, Error as ClientError, Field, Fields, Refusal, Row, Slice, Token};
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ use crate::table;
 const MAX_PAGE_KEYS: usize = 1000;
 
 #[derive(clap::Args)]
-struct Freshness {
+pub(super) struct Freshness {
     /// Reflect every write acknowledged before the read starts
     #[arg(long, group = "bound")]
     strong: bool,
@@ -32,8 +32,8 @@ struct Freshness {
 }
 
 impl Freshness {
-    /// Passes the options on through the methods of either kind of read.
-    fn apply<R>(&self, read: R, max_staleness: fn(R, Duration) -> R, at_least: fn(R, Token) -> R) -> R {
+    /// Passes the options on through the methods of any kind of read.
+    pub fn apply<R>(&self, read: R, max_staleness: fn(R, Duration) -> R, at_least: fn(R, Token) -> R) -> R {
         let named = self.strong.then_some(Duration::ZERO).or(self.allow_stale.then_some(Duration::MAX));
         let read = named.or(self.max_staleness).into_iter().fold(read, max_staleness);
         self.at_least.into_iter().fold(read, at_least)
@@ -106,7 +106,9 @@ impl Get {
         if out.is_json() {
             return out.document(&keyed.map(|(key, entry)| document(key, entry)).collect());
         }
-        keyed.filter(|(_, entry)| entry.exists()).try_for_each(|(key, entry)| out.line(line(key, entry)))
+        keyed
+            .filter(|(_, entry)| entry.exists())
+            .try_for_each(|(key, entry)| out.line(line(key, entry.value(), entry.fields())))
     }
 
     fn absence(&self, key: &[u8], entry: &Entry) -> Option<String> {
@@ -153,7 +155,7 @@ impl Scan {
             output::note(format!("note: {} is large, and only its first fields are shown", escape(key)));
         }
         if !out.is_json() {
-            return out.line(line(key, entry));
+            return out.line(line(key, entry.value(), entry.fields()));
         }
         let mut document = document(key, entry);
         if !is_complete {
@@ -183,8 +185,8 @@ fn document(key: &[u8], entry: &Entry) -> Value {
 }
 
 /// The key and then its value, or each field as `name=value`, with tabs between.
-fn line(key: &[u8], entry: &Entry) -> String {
-    let fields = entry.fields().into_iter().flat_map(|fields| fields.iter());
+pub(super) fn line(key: &[u8], value: Option<&Bytes>, fields: Option<&Fields>) -> String {
+    let fields = fields.into_iter().flat_map(|fields| fields.iter());
     let fields = fields.map(|field| format!("{}={}", escape(&field.name), escape(&field.value)));
-    [escape(key)].into_iter().chain(entry.value().map(escape)).chain(fields).collect::<Vec<_>>().join("\t")
+    [escape(key)].into_iter().chain(value.map(escape)).chain(fields).collect::<Vec<_>>().join("\t")
 }

@@ -1,0 +1,139 @@
+//! `query-cache list`, `clear` and `set`.
+
+use freshbound_client::{CachedQuery, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport};
+use serde_json::{Value, json};
+
+use super::output::{self, Output, counted, escape, millis, rough_size, rough_time};
+use super::{Failure, Target};
+use crate::settings::units::{format_size, parse_size, parse_switch};
+
+const MODE_SETTING: &str = "query_cache.mode";
+
+#[derive(clap::Subcommand)]
+pub(super) enum QueryCacheCommand {
+    /// Show the mode, the space's limits, and its results on the first node that answers
+    List,
+    /// Drop the results that read the space, from every node and near cache
+    Clear,
+    /// Change the cluster's mode, or the space's limits, which also clears its results
+    Set(Set),
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = true)]
+pub(super) struct Set {
+    /// For all spaces: cache no query (`off`), all that do not decline (`on`), or those that ask (`demand`)
+    #[arg(long, value_parser = parse_mode)]
+    mode: Option<QueryCacheMode>,
+    /// The most results of the space that each node keeps
+    #[arg(long, value_name = "N")]
+    max_results: Option<u64>,
+    /// The most memory that they take on each node
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    max_bytes: Option<u64>,
+    /// The most memory that one of them takes
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    max_result_bytes: Option<u64>,
+    /// Whether queries on the spaces and the members are cached
+    #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
+    #[arg(value_parser = parse_switch)]
+    include_system: Option<bool>,
+}
+
+fn parse_mode(text: &str) -> Result<QueryCacheMode, &'static str> {
+    QueryCacheMode::ALL.into_iter().find(|mode| mode.name() == text).ok_or("expected off, on or demand")
+}
+
+impl QueryCacheCommand {
+    pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
+        let client = target.connect().await?;
+        let (space, name) = (client.space(&target.space), escape(&target.space));
+        match self {
+            QueryCacheCommand::List => {
+                let report = space.query_cache().await?;
+                print_list(&report, &target.space, &client.status().await?.address, out)
+            }
+            QueryCacheCommand::Clear => {
+                space.clear_query_cache().await?;
+                out.result(&json!({ "cleared": target.space }), format!("cleared the cached results of space {name}"))
+            }
+            QueryCacheCommand::Set(Set { mode, max_results, max_bytes, max_result_bytes, include_system }) => {
+                let changes =
+                    QueryCacheChanges { max_results, max_bytes, max_result_bytes, includes_system: include_system };
+                let (mut document, mut lines) = (json!({}), Vec::new());
+                // The limits go first: only they can be refused, and a refused command must change nothing.
+                if changes != QueryCacheChanges::default() {
+                    space.alter_query_cache(changes).await?;
+                    document["changed"] = json!(target.space);
+                    lines.push(format!("changed the limits of space {name}, and cleared its cached results"));
+                }
+                if let Some(mode) = mode {
+                    client.set_setting(MODE_SETTING, mode.name()).await?;
+                    document["mode"] = mode.name().into();
+                    lines.push(format!("{MODE_SETTING} = {}", mode.name()));
+                }
+                out.result(&document, lines.join("\n"))
+            }
+        }
+    }
+}
+
+fn print_list(report: &QueryCacheReport, space: &str, node: &str, out: &mut Output) -> Result<(), Failure> {
+    let QueryCacheLimits { max_results, max_bytes, max_result_bytes, includes_system } = report.limits;
+    let document = json!({
+        "node": node,
+        "space": space,
+        "mode": report.mode.name(),
+        "limits": {
+            "max_results": max_results,
+            "max_bytes": max_bytes,
+            "max_result_bytes": max_result_bytes,
+            "include_system": includes_system,
+        },
+        "results": report.results,
+        "bytes": report.bytes,
+        "queries": report.listed.iter().map(document).collect::<Value>(),
+    });
+    let mut text = format!(
+        "space {} on {}: {} in {}\nmode {}; at most {} in {}, and {} for one; system data is {}",
+        escape(space),
+        escape(node),
+        counted(report.results, "result"),
+        rough_size(report.bytes),
+        report.mode.name(),
+        counted(max_results, "result"),
+        format_size(max_bytes),
+        format_size(max_result_bytes),
+        if includes_system { "cached" } else { "not cached" },
+    );
+    if !report.listed.is_empty() {
+        let headings = ["ROWS", "SIZE", "HITS", "AGE", "RUN TIME", "QUERY"];
+        text += &format!("\n\n{}", output::table(&headings, report.listed.iter().map(row)));
+    }
+    if let unlisted @ 1.. = report.results.saturating_sub(report.listed.len() as u64) {
+        text += &format!("\nand {} with no more hits than these", counted(unlisted, "result"));
+    }
+    out.result(&document, text)
+}
+
+fn document(cached: &CachedQuery) -> Value {
+    json!({
+        "query": cached.query,
+        "count": cached.count,
+        "bytes": cached.bytes,
+        "hits": cached.hits,
+        "age_ms": millis(cached.age),
+        "run_time_ms": millis(cached.run_time),
+    })
+}
+
+fn row(cached: &CachedQuery) -> Vec<String> {
+    vec![
+        cached.count.to_string(),
+        rough_size(cached.bytes),
+        cached.hits.to_string(),
+        rough_time(cached.age),
+        rough_time(cached.run_time),
+        cached.query.clone(),
+    ]
+}
