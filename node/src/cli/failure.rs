@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
-use freshbound_client::Error as ClientError;
+use freshbound_client::{Ended, Error as ClientError};
 use serde_json::json;
 
 use super::output::{self, Output};
@@ -77,8 +77,11 @@ impl Failure {
             Failure::OutputClosed => ("output_closed", 0),
             Failure::Absent(_) => ("absent", NO_SUCH_KEY),
             Failure::BadInput(_) => ("bad_input", BAD_INPUT),
-            Failure::Client(ClientError::Refused(_)) => ("refused", BAD_INPUT),
-            Failure::Client(ClientError::Conflict { .. }) => ("conflict", BAD_INPUT),
+            Failure::Client(ClientError::Refused(_) | ClientError::Ended(Ended::TooLarge(_))) => ("refused", BAD_INPUT),
+            Failure::Client(ClientError::Conflict { .. } | ClientError::TransactionConflict(_)) => {
+                ("conflict", BAD_INPUT)
+            }
+            Failure::Client(ClientError::Ended(_)) => ("ended", UNAVAILABLE),
             Failure::Client(ClientError::NotApplied(_)) => ("not_applied", UNAVAILABLE),
             Failure::Client(ClientError::OutcomeUnknown(_)) => ("outcome_unknown", UNAVAILABLE),
             Failure::Client(ClientError::NotFresh(_)) => ("not_fresh", UNAVAILABLE),

@@ -16,6 +16,7 @@ const DEFAULT_PATIENCE: Duration = Duration::from_secs(2);
 
 const HEADINGS: [&str; 10] =
     ["ADDRESS", "ID", "ROLE", "QUORUM", "TERM", "POSITION", "PROOF AGE", "CONNECTIONS", "CACHE", "HITS"];
+const WORK_HEADINGS: [&str; 6] = ["ADDRESS", "QUERIES RUN", "QUERY HITS", "CACHED RESULTS", "STREAMS", "TRANSACTIONS"];
 
 struct Answer {
     status: NodeStatus,
@@ -61,6 +62,8 @@ pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure
         None => "no cluster yet: the node is waiting for its peers\n\n".to_owned(),
     };
     text += &output::table(&HEADINGS, nodes().map(|(address, answer)| row(address, answer)));
+    let work = nodes().filter_map(|(address, answer)| Some(work_row(address, &answer.as_ref().ok()?.status)));
+    text += &format!("\n\n{}", output::table(&WORK_HEADINGS, work));
     text.extend(warnings.iter().map(|warning| format!("\nwarning: {}", escape(warning))));
     out.result(&document, text)
 }
@@ -96,7 +99,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
         Ok(answer) => answer,
         Err(error) => return json!({ "address": address, "reachable": false, "error": cause(error) }),
     };
-    let cache = status.cache;
+    let NodeStatus { cache, queries, transactions, .. } = status;
     json!({
         "address": address,
         "reachable": true,
@@ -118,6 +121,14 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
             "hits": cache.hits,
             "misses": cache.misses,
         },
+        "queries": {
+            "runs": queries.runs,
+            "hits": queries.hits,
+            "results": queries.results,
+            "bytes": queries.bytes,
+            "open_streams": queries.open_streams,
+        },
+        "transactions": { "open": transactions.count, "bytes": transactions.bytes },
     })
 }
 
@@ -141,5 +152,17 @@ fn row(address: &str, answer: &Result<Answer, ClientError>) -> Vec<String> {
         status.connections.to_string(),
         rough_size(cache.bytes),
         (100 * cache.hits).checked_div(cache.hits + cache.misses).map_or_else(|| "-".to_owned(), |n| format!("{n}%")),
+    ]
+}
+
+/// Queries and transactions have a table of their own, as the first is as wide as a terminal.
+fn work_row(address: &str, NodeStatus { queries, transactions, .. }: &NodeStatus) -> Vec<String> {
+    vec![
+        address.to_owned(),
+        queries.runs.to_string(),
+        queries.hits.to_string(),
+        format!("{} ({})", queries.results, rough_size(queries.bytes)),
+        queries.open_streams.to_string(),
+        format!("{} ({})", transactions.count, rough_size(transactions.bytes)),
     ]
 }
