@@ -1,33 +1,27 @@
 //! Durable writes by one writer and by many, and reads from each tier.
 
-use std::iter::repeat_with;
-
 use bytes::Bytes;
-use freshbound_client::{Action, Builder, Condition, Error as ClientError, Mutation, Space, Tier};
+use freshbound_client::{Action, Builder, Error as ClientError, Space, Tier};
 use serde_json::json;
 
+use super::data::{self, CHUNK_BYTES, CHUNK_KEYS, key, mutation};
 use super::measure::{HEADINGS, Measurement, Until};
 use super::{Bench, Report};
 use crate::cli::Failure;
 use crate::cli::output::{self, counted, rough_size};
 
-/// Keys are loaded, and the near cache is filled, in calls of at most this size.
-const CHUNK_KEYS: u64 = 1000;
-const CHUNK_BYTES: u64 = 1 << 20;
 const NEAR_CACHE_BYTES: u64 = 256 << 20;
 
 pub(super) async fn run(bench: &Bench, space: &Space, builder: Builder, nodes: &[String]) -> Result<Report, Failure> {
     let workload = Workload {
         keys: bench.keys.into(),
-        value: repeat_with(|| fastrand::u8(..)).take(bench.value_size).collect(),
+        value: bench.value(),
         until: Until { time: bench.duration, calls: u64::MAX },
     };
-    workload.load(space).await?;
+    data::load(space, (0..workload.keys).map(|number| mutation(key(number), Action::Put(workload.value.clone()))))
+        .await?;
 
-    let mut connections = vec![space.clone()];
-    for _ in 1..bench.connections.min(bench.writers) {
-        connections.push(builder.clone().connect(nodes).await?.space(space.name()));
-    }
+    let connections = bench.connections(space, &builder, nodes).await?;
     let one = workload.write(&connections, 1).await?;
     let many = workload.write(&connections, bench.writers.into()).await?;
 
@@ -52,19 +46,8 @@ struct Workload {
 
 impl Workload {
     fn chunks(&self, keys: u64) -> impl Iterator<Item = impl Iterator<Item = String>> {
-        let size = (CHUNK_BYTES / (1 + self.value.len() as u64)).clamp(1, CHUNK_KEYS);
-        (0..keys).step_by(size as usize).map(move |start| (start..keys.min(start + size)).map(key))
-    }
-
-    async fn load(&self, space: &Space) -> Result<(), ClientError> {
-        let put = |key: String| {
-            let action = Action::Put(self.value.clone());
-            Mutation { key: key.into(), condition: Condition::Always, ttl: None, action }
-        };
-        for chunk in self.chunks(self.keys) {
-            space.mutate(chunk.map(put).collect()).await?;
-        }
-        Ok(())
+        let size = (CHUNK_BYTES / (1 + self.value.len())).clamp(1, CHUNK_KEYS);
+        (0..keys).step_by(size).map(move |start| (start..keys.min(start + size as u64)).map(key))
     }
 
     async fn write(&self, connections: &[Space], writers: usize) -> Result<Measurement, ClientError> {
@@ -98,11 +81,6 @@ async fn read(space: &Space, kind: Kind, keys: u64, until: Until) -> Result<Meas
         }
     };
     Measurement::take(until, [reader]).await
-}
-
-/// Scattered, so that reading the keys by number does not walk the store in order.
-fn key(number: u64) -> String {
-    format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 
 struct Results {

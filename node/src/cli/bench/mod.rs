@@ -5,12 +5,16 @@
 //! flatter the gain from batching.
 
 mod calls;
+mod data;
 mod imports;
 mod measure;
+mod queries;
 
+use std::iter::repeat_with;
 use std::time::Duration;
 
-use freshbound_client::{Client, SpaceOptions};
+use bytes::Bytes;
+use freshbound_client::{Builder, Client, Space, SpaceOptions};
 use freshbound_protocol::limits::VALUE_BYTES;
 use serde_json::Value;
 
@@ -40,6 +44,8 @@ pub(super) struct Bench {
     /// Time the import of N generated rows and of ten times as many, in place of reads and writes
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
     import_rows: Option<u64>,
+    #[command(flatten, next_help_heading = "The query cache")]
+    query_options: queries::Options,
 }
 
 fn parse_value_size(text: &str) -> Result<usize, String> {
@@ -64,11 +70,27 @@ impl Bench {
         output::note(format!("measuring through {} ({}), in space {name}", node.address, node.role));
         let report = match self.import_rows {
             Some(rows) => signals.or(imports::run(&space, rows, target.timeout)).await,
+            None if self.query_options.queries => {
+                signals.or(queries::run(&self, &client, &space, target, &addresses)).await
+            }
             None => signals.or(calls::run(&self, &space, target.builder(), &addresses)).await,
         };
         drop_space(&client, &name).await;
         let Report { document, text } = report?;
         out.result(&document, text)
+    }
+
+    fn value(&self) -> Bytes {
+        repeat_with(|| fastrand::u8(..)).take(self.value_size).collect()
+    }
+
+    /// The space, on each of the connections that the writers share.
+    async fn connections(&self, space: &Space, builder: &Builder, nodes: &[String]) -> Result<Vec<Space>, Failure> {
+        let mut connections = vec![space.clone()];
+        for _ in 1..self.connections.min(self.writers) {
+            connections.push(builder.clone().connect(nodes).await?.space(space.name()));
+        }
+        Ok(connections)
     }
 }
 
