@@ -3,6 +3,7 @@
 mod chaos;
 mod cli;
 mod cli_dev;
+mod cli_query;
 mod import;
 
 mod bad_input;
