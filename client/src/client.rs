@@ -94,7 +94,10 @@ impl Client {
     /// # Ok(())
     /// # }
     /// ```
-    pub async fn transact<T>(&self, work: impl AsyncFnMut(&Transaction) -> Result<T, Error>) -> Result<T, Error> {
+    pub async fn transact<T, F>(&self, work: impl FnMut(Arc<Transaction>) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         self.begin().run(work).await
     }
 

@@ -19,12 +19,13 @@ pub(crate) const FRESHBOUND: &str = "freshbound";
 pub(crate) const CLIENTS: &str = "clients";
 
 /// Each bug that can be planted, by its name on the command line.
-pub const BUGS: [(&str, Bug); 5] = [
+pub const BUGS: [(&str, Bug); 6] = [
     ("dropped-invalidation", Bug::DroppedInvalidation),
     ("proof-stamped-on-receipt", Bug::ProofStampedOnReceipt),
     ("fill-ignores-ticket", Bug::FillIgnoresTicket),
     ("ack-before-sync", Bug::AckBeforeSync),
     ("retry-applied-twice", Bug::RetryAppliedTwice),
+    ("commit-skips-validation", Bug::CommitSkipsValidation),
 ];
 
 pub(crate) fn bug_name(bug: Bug) -> &'static str {

@@ -1,5 +1,6 @@
 //! Opening a transaction, and running a closure in one until it commits.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -50,22 +51,27 @@ impl Begin {
     /// which sees the change that it conflicted with. Any other error of `work` rolls back, and is returned.
     ///
     /// Only the run that commits has read consistent data, so `work` should have no other effects.
-    pub async fn run<T, E: From<Error>>(self, mut work: impl AsyncFnMut(&Transaction) -> Result<T, E>) -> Result<T, E> {
+    // The future of an `AsyncFnMut(&Transaction)` could not be shown to be `Send`, and so could not be spawned.
+    pub async fn run<T, E, F>(self, mut work: impl FnMut(Arc<Transaction>) -> F) -> Result<T, E>
+    where
+        E: From<Error>,
+        F: Future<Output = Result<T, E>>,
+    {
         let (mut attempts_left, mut backoff) = (self.attempts, FIRST_BACKOFF);
         loop {
-            let transaction = self.open().await?;
-            let (error, is_passing) = match work(&transaction).await {
-                Ok(value) => match transaction.commit().await {
+            let transaction = Arc::new(self.open().await?);
+            let (error, is_passing) = match work(transaction.clone()).await {
+                Ok(value) => match transaction.send_commit().await {
                     Ok(_) => return Ok(value),
                     Err(error) => (error.clone().into(), error.calls_for_new_transaction()),
                 },
-                Err(error) => (error, { transaction }.has_met_conflict.load(Relaxed)),
+                Err(error) => (error, transaction.has_met_conflict.load(Relaxed)),
             };
             attempts_left = attempts_left.saturating_sub(1);
             if !is_passing || attempts_left == 0 {
                 return Err(error);
             }
-            drop(error);
+            drop((error, transaction));
             tokio::time::sleep(backoff.mul_f64(fastrand::f64())).await;
             backoff = LONGEST_BACKOFF.min(backoff * 2);
         }
@@ -80,7 +86,7 @@ impl Begin {
             options: self.options,
             unsettled_writes: 0.into(),
             has_met_conflict: false.into(),
-            is_over: false,
+            is_over: false.into(),
         };
         let request = Request::Begin { transaction: transaction.id, cache_size: self.cache_size };
         handle.call(Job::Request(request), handle.deadline(self.options.timeout)).await?;

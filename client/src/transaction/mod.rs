@@ -41,7 +41,7 @@ pub struct Transaction {
     unsettled_writes: AtomicUsize,
     /// Whether a call has failed in a way that a new transaction could get past.
     has_met_conflict: AtomicBool,
-    is_over: bool,
+    is_over: AtomicBool,
 }
 
 impl Transaction {
@@ -155,20 +155,24 @@ impl Transaction {
 
     /// Validates what was read and applies what was written, in one log entry. It is applied at most once, and its
     /// outcome is learned from another node if this one fails.
-    pub async fn commit(mut self) -> Result<Written, Error> {
-        if *self.unsettled_writes.get_mut() > 0 {
-            return Err(Error::NotApplied("one of the transaction's writes did not finish".to_owned()));
-        }
-        let committed = Written::of(&self.handle, Command::Commit(Commit::Of(self.id)), self.options.timeout).await;
-        self.is_over = !matches!(committed, Err(Error::NotApplied(_)));
-        committed
+    pub async fn commit(self) -> Result<Written, Error> {
+        self.send_commit().await
     }
 
     /// Ends it, and waits until its node has freed it. Nothing is written even if that fails.
-    pub async fn rollback(mut self) -> Result<(), Error> {
-        self.is_over = true;
+    pub async fn rollback(self) -> Result<(), Error> {
+        self.is_over.store(true, Relaxed);
         let deadline = self.handle.deadline(self.options.timeout);
         self.handle.call(Job::Request(Request::Rollback(self.id)), deadline).await.map(drop)
+    }
+
+    async fn send_commit(&self) -> Result<Written, Error> {
+        if self.unsettled_writes.load(Relaxed) > 0 {
+            return Err(Error::NotApplied("one of the transaction's writes did not finish".to_owned()));
+        }
+        let committed = Written::of(&self.handle, Command::Commit(Commit::Of(self.id)), self.options.timeout).await;
+        self.is_over.store(!matches!(committed, Err(Error::NotApplied(_))), Relaxed);
+        committed
     }
 
     async fn perform(&self, operation: Operation, timeout: Option<Duration>) -> Result<Reply, Error> {
@@ -182,7 +186,7 @@ impl Transaction {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        if !self.is_over {
+        if !*self.is_over.get_mut() {
             self.handle.notify(Request::Rollback(self.id));
         }
     }

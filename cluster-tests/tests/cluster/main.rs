@@ -10,5 +10,7 @@ mod bad_input;
 mod durability;
 mod freshness;
 mod members;
+mod queries;
 mod spaces;
 mod storage;
+mod transactions;

@@ -128,7 +128,9 @@ impl Queries {
                         let Some(landed) = flight.result().await else { continue };
                         let (ticket, ran) = &*landed;
                         if cache.may_share_result(*ticket, &ran.computed, joined, clock::now()) {
-                            return Ok((ran.clone().into_answer(&call, age, timing), None));
+                            let mut shared = ran.clone();
+                            shared.computed.true_at = joined.max(ran.computed.true_at);
+                            return Ok((shared.into_answer(&call, age, timing), None));
                         }
                         may_join = false;
                         continue;

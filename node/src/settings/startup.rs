@@ -104,7 +104,7 @@ mod tests {
     use std::collections::BTreeMap;
     use std::ffi::OsString;
 
-    use super::{Settings, Startup};
+    use super::{CATALOG, Settings, Startup};
 
     fn pairs<T: for<'a> From<&'a str>>(pairs: &[(&str, &str)]) -> impl Iterator<Item = (T, T)> {
         pairs.iter().map(|&(name, value)| (name.into(), value.into()))
@@ -129,7 +129,8 @@ mod tests {
             ..Settings::default()
         };
         assert_eq!(startup.resolve(&cluster), expected);
-        let sources: Vec<_> = startup.describe(&cluster).into_iter().skip(4).map(|setting| setting.source).collect();
+        let sources: Vec<_> =
+            startup.describe(&cluster).into_iter().skip(CATALOG.len() - 5).map(|setting| setting.source).collect();
         assert_eq!(sources, ["default", "file", "environment", "cluster", "flag"]);
     }
 

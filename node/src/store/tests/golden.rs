@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use freshbound_protocol::codec;
 use freshbound_protocol::data::Field;
-use freshbound_protocol::message::{Action, Command, Mutation, SpaceChanges, WhenFull};
+use freshbound_protocol::message::{Action, Command, IndexDefinition, Mutation, SpaceChanges, WhenFull};
 use freshbound_protocol::range::ByteRange;
 
 use super::{Replica, mutate, mutation};
@@ -48,4 +49,21 @@ fn a_large_value_keeps_its_rows() {
         format!("0000000000000001 76 0000000000000002 = {}", "ab".repeat(513)),
     ];
     assert_eq!(rows.collect::<Vec<_>>(), expected.map(|row| row.replace(' ', "")));
+}
+
+#[test]
+fn an_index_keeps_its_rows_and_its_place_in_the_catalog() {
+    let mut replica = Replica::new();
+    let definition = IndexDefinition::text("i", "n").unique();
+    replica.run(Command::CreateIndex { space: "default".to_owned(), definition }).unwrap();
+    let indexes = |replica: &Replica| hex(&codec::encode(&replica.store.view().catalog.spaces["default"].indexes));
+    assert_eq!(indexes(&replica), "01 02 0169 016e 00 01 00 0000".replace(' ', ""));
+
+    replica.run(mutate([mutation("r", Action::PutRecord(vec![Field::new("n", "v\0")]))])).unwrap();
+    replica.log(Vec::new());
+    assert_eq!(indexes(&replica), "01 02 0169 016e 00 01 01 0103".replace(' ', ""));
+    let view = replica.store.view();
+    let entry =
+        view.rows.active.iter().nth(1).map(|(key, value)| format!("{}={}", hex(key), hex(value.as_ref().unwrap())));
+    assert_eq!(entry.unwrap(), "0000000000000001 69 0000000000000002 760001 0000 72 = 02".replace(' ', ""));
 }

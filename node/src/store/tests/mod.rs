@@ -1,6 +1,7 @@
 //! The store against a plain map, through checkpoints, restarts and snapshots, and then its edges one by one.
 
 mod golden;
+mod indexes;
 mod model;
 
 use std::sync::Arc;
@@ -22,17 +23,17 @@ use super::{Chunks, Outcome, Record, Store};
 use crate::settings::Startup;
 
 /// A store, and the log that feeds it.
-struct Replica {
-    store: Store,
+pub struct Replica {
+    pub store: Store,
     directory: TempDir,
     index: u64,
-    time: LogTime,
+    pub time: LogTime,
     sequence: u64,
-    last_changes: Changes,
+    pub last_changes: Changes,
 }
 
 impl Replica {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let directory = TempDir::new().unwrap();
         let store = Store::open(&directory.path().join("store.redb"), Startup::default()).unwrap();
         Self { store, directory, index: 0, time: LogTime(1), sequence: 0, last_changes: Changes::default() }
@@ -53,7 +54,7 @@ impl Replica {
         Self { store, directory, ..self }
     }
 
-    fn log(&mut self, writes: Vec<Write>) -> Vec<Outcome> {
+    pub fn log(&mut self, writes: Vec<Write>) -> Vec<Outcome> {
         self.index += 1;
         let record = Record::Writes { time: self.time, mark: 0, writes: Arc::new(writes) };
         let applied = self.store.apply([(self.index, Some(record))], Bytes::new()).remove(0);
@@ -61,7 +62,7 @@ impl Replica {
         applied.outcomes
     }
 
-    fn run(&mut self, command: Command) -> Outcome {
+    pub fn run(&mut self, command: Command) -> Outcome {
         self.sequence += 1;
         let (sequence, born) = (self.sequence, self.index);
         self.log(vec![Write { writer: WriterId(0), sequence, floor: sequence, born, command }]).remove(0)
@@ -72,7 +73,7 @@ impl Replica {
     }
 }
 
-fn mutation(key: impl Into<Bytes>, action: Action) -> Mutation {
+pub fn mutation(key: impl Into<Bytes>, action: Action) -> Mutation {
     Mutation { key: key.into(), condition: Condition::Always, ttl: None, action }
 }
 
