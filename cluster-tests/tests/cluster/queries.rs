@@ -40,7 +40,8 @@ async fn a_result_is_kept_near_and_on_its_node_until_something_that_it_read_chan
     let memory = cluster.node(1).uncached_client().await.space("default");
     let query = Query::index("age", Span::range(18..))
         .join("city", "cities")
-        .filter(Term::field("cities.country").equals("NO"));
+        .filter(Term::field("cities.country").equals("NO"))
+        .count();
     let after = async |token| {
         let result = near.query(&query).cache(true).at_least(token).await.unwrap();
         (result.count(), result.is_cached())
@@ -72,7 +73,7 @@ async fn a_cached_result_is_refused_once_its_bound_cannot_be_proven() {
     let (near, memory) = (cluster.node(0).client().await, cluster.node(0).uncached_client().await);
     let spaces = [near.space("default"), memory.space("default")];
     cached(&spaces[0], &Query::all()).await;
-    [1, 2].map(|node| cluster.node(node).pause());
+    cluster.others(0).into_iter().for_each(|node| cluster.node(node).pause());
     let paused = std::time::Instant::now();
     for space in &spaces {
         eventually("the result is refused", async || {

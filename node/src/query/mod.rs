@@ -56,6 +56,9 @@ const MOST_STREAMS: usize = 256;
 /// The dependencies of a cached result are widened to this many ranges.
 const MOST_RANGES: usize = 4096;
 
+/// A caller who cannot take the result of a run that it joined may join the next, which starts late enough for it.
+const MOST_JOINS: u32 = 2;
+
 /// When a call arrived, and when its caller gives up.
 #[derive(Clone, Copy)]
 pub struct Timing {
@@ -110,19 +113,20 @@ impl Queries {
         turns: &Turns,
     ) -> Result<(QueryAnswer, Option<Turn>), Refusal> {
         let (call, cache) = (Arc::new(call), &self.holder.cache);
-        let (mut turn, mut horizon, mut may_join) = (None, None, true);
+        let (mut turn, mut horizon, mut first_proof, mut joins_left) = (None, None, None, MOST_JOINS);
         loop {
             let Proven { view, found: objection, age } = self.prove(&call, timing.start).await?;
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(clock::now()));
             let mut lead = None;
             if objection.is_none() {
-                let (key, joined) = (call.query.cache_key(&call.space), cache.index());
+                let key = call.query.cache_key(&call.space);
+                let (joined, age_at_joining) = *first_proof.get_or_insert((cache.index(), age));
                 if let Some(hit) = self.hit(&key) {
                     return Ok((hit.into_answer(&call, age, timing), turn));
                 }
                 match self.flights.take_turn(key) {
                     Flight::Lead(own) => lead = Some(own),
-                    Flight::Join(flight) if may_join => {
+                    Flight::Join(flight) if joins_left > 0 => {
                         // Whoever leads may be waiting for this connection's turn.
                         drop((view, turn.take()));
                         let Some(landed) = flight.result().await else { continue };
@@ -130,9 +134,9 @@ impl Queries {
                         if cache.may_share_result(*ticket, &ran.computed, joined, clock::now()) {
                             let mut shared = ran.clone();
                             shared.computed.true_at = joined.max(ran.computed.true_at);
-                            return Ok((shared.into_answer(&call, age, timing), None));
+                            return Ok((shared.into_answer(&call, age_at_joining, timing), None));
                         }
-                        may_join = false;
+                        joins_left -= 1;
                         continue;
                     }
                     Flight::Join(_) => {}
