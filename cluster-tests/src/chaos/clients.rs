@@ -2,7 +2,6 @@
 //!
 //! The two sides signal each other by making files in the run's directory, so nothing is lost on a paused process.
 
-use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write as _;
 use std::ops::Range;
@@ -19,9 +18,10 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::audit::Inventory;
 use super::history::{Change, Operation, Outcome, Read, Stopwatch, Who};
 use super::session::{Journal, Noticeboard, Session};
-use super::workload::{self, Workload};
+use super::workload::{self, Task, Workload};
 use crate::cluster::Cluster;
 use crate::process::{Process, text_of};
 use crate::role;
@@ -32,21 +32,6 @@ pub const PROCESSES: usize = 3;
 /// The clients of a process have their own caches and connections, and hand each other tokens.
 const CLIENTS_PER_PROCESS: usize = 2;
 pub const CLIENTS: usize = PROCESSES * CLIENTS_PER_PROCESS;
-
-/// A loop that each client runs for each workload. Times are in milliseconds.
-struct Task {
-    writes: bool,
-    longest_pause: u64,
-    read_timeout: Range<u64>,
-}
-
-const TASKS: [Task; 4] = [
-    Task { writes: true, longest_pause: 200, read_timeout: 100..800 },
-    Task { writes: false, longest_pause: 80, read_timeout: 100..800 },
-    Task { writes: false, longest_pause: 80, read_timeout: 100..800 },
-    // While a client is cut off and its other readers wait, this one goes on probing the cache up to its bound.
-    Task { writes: false, longest_pause: 80, read_timeout: 10..50 },
-];
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -60,9 +45,6 @@ const SETTLED: &str = "settled";
 
 /// The key of each client's last write.
 pub const FENCE: &str = "fence";
-
-/// Spaces and their keys.
-pub type Keys = BTreeSet<(String, String)>;
 
 /// A space that only this client follows, through which it can be flooded with invalidations.
 pub fn ballast(client: usize) -> String {
@@ -135,10 +117,10 @@ impl Clients {
         self.until_all(Some(SETTLED)).await
     }
 
-    /// Has each client read these keys from its near cache, and end.
-    pub async fn audit(&self, keys: &Keys) -> Result<()> {
+    /// Has each client read all of this from its near cache, and end.
+    pub async fn audit(&self, inventory: &Inventory) -> Result<()> {
         let draft = self.directory.join(AUDIT).with_extension("draft");
-        fs::write(&draft, serde_json::to_vec(keys)?)?;
+        fs::write(&draft, serde_json::to_vec(inventory)?)?;
         fs::rename(draft, self.directory.join(AUDIT))?;
         self.until_all(None).await
     }
@@ -198,6 +180,7 @@ async fn work(plan: Plan) -> Result<()> {
             |workload: &dyn Workload, noticeboard: &Noticeboard, read_timeout: Option<Range<u64>>| Session {
                 random: random.fork(),
                 who: Who::Client(*number),
+                client: client.clone(),
                 space: client.space(workload.name()),
                 bound: workload.bound(),
                 stopwatch: plan.stopwatch,
@@ -207,8 +190,9 @@ async fn work(plan: Plan) -> Result<()> {
                 read_timeout,
             };
         for &(workload, ref noticeboard) in &workloads {
-            for Task { writes, longest_pause, read_timeout } in TASKS {
-                let (mut session, stopped) = (session(workload, noticeboard, Some(read_timeout)), stopped.clone());
+            for &Task { writes, longest_pause, ref read_timeout } in workload.tasks() {
+                let (mut session, stopped) =
+                    (session(workload, noticeboard, Some(read_timeout.clone())), stopped.clone());
                 tasks.spawn(async move {
                     while !*stopped.borrow() {
                         if writes { workload.write(&mut session) } else { workload.read(&mut session) }.await;
@@ -216,7 +200,7 @@ async fn work(plan: Plan) -> Result<()> {
                     }
                 });
             }
-            auditors.push(session(workload, noticeboard, None));
+            auditors.push((workload, session(workload, noticeboard, None)));
         }
         // A read subscribes, and has to do so again after each reset of the feed.
         let (ballast, stopped) = (client.space(&ballast(*number)), stopped.clone());
@@ -237,7 +221,7 @@ async fn work(plan: Plan) -> Result<()> {
     flush()?;
     File::create(file(STOPPED))?;
 
-    for session in auditors.iter_mut().step_by(workloads.len()) {
+    for (_, session) in auditors.iter_mut().step_by(workloads.len()) {
         within(PATIENCE, "a last write is acknowledged", async || {
             let value = session.unique_value();
             let outcome = session.write(FENCE, Change::Put(value)).await;
@@ -249,15 +233,12 @@ async fn work(plan: Plan) -> Result<()> {
     flush()?;
     File::create(file(SETTLED))?;
 
-    let keys = within(PATIENCE * 5, "the audit begins", async || Ok(fs::read(plan.directory.join(AUDIT))?)).await?;
-    let keys: Keys = serde_json::from_slice(&keys)?;
-    for session in &mut auditors {
+    let list = within(PATIENCE * 5, "the audit begins", async || Ok(fs::read(plan.directory.join(AUDIT))?)).await?;
+    let inventory: Inventory = serde_json::from_slice(&list)?;
+    for (workload, session) in &mut auditors {
         // The strong read brings the cache up to date. The others then show whatever it holds.
         session.read(FENCE, Read::strong()).await;
-        let own = session.space.name().to_owned();
-        for (_, key) in keys.iter().filter(|(space, _)| *space == own) {
-            session.read(key, Read::default()).await;
-        }
+        inventory.audit(*workload, session).await;
     }
     flush()
 }

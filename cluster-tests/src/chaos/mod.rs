@@ -4,6 +4,7 @@
 //! meanwhile. Checkers read the history, and the report shows it. A seed fixes the faults and each task's choices,
 //! but not how the processes interleave, so a failure may take a few runs of its seed to show again.
 
+mod audit;
 mod check;
 mod clients;
 mod fault;

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use freshbound_client::SpaceOptions;
+use freshbound_client::{IndexDefinition, SpaceOptions};
 use futures_util::future::try_join_all;
 
 use super::Options;
+use super::audit::Inventory;
 use super::check::{self, Finding, Ledger};
-use super::clients::{CLIENTS, Clients, Keys, ballast};
+use super::clients::{CLIENTS, Clients, ballast};
 use super::fault::{self, Lane, Schedule, Stage, Struck, VOTERS};
-use super::history::{History, Operation, Read, Stopwatch, Who};
+use super::history::{History, INDEXED, Operation, Stopwatch, Who};
 use super::report::{self, Figures};
 use super::session::{Journal, Session};
 use super::workload::{LONGEST_TTL, Workload};
@@ -117,7 +118,12 @@ async fn start(builder: Builder, out: &Path, workloads: &[&dyn Workload]) -> Res
     cluster.prepare_node();
     for workload in workloads {
         let options = SpaceOptions { max_staleness: Some(workload.bound()), ..SpaceOptions::default() };
-        admin.create_space(workload.name(), options).await?;
+        for space in workload.spaces() {
+            admin.create_space(space, options).await?;
+        }
+        if workload.has_index() {
+            admin.space(workload.name()).create_index(IndexDefinition::text(INDEXED, INDEXED)).await?;
+        }
     }
     for client in 0..CLIENTS {
         admin.create_space(&ballast(client), SpaceOptions::default()).await?;
@@ -138,33 +144,29 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
     })
     .await?;
 
-    let keys: Keys = stage.clients.operations()?.into_iter().map(|each| (each.space, each.key)).collect();
-    let mut sessions = Vec::new();
+    let inventory = &Inventory::of(stage.clients.operations()?);
+    let mut audits = Vec::new();
     for node in stage.members() {
         let client = node.uncached_client().await;
-        sessions.extend(workloads.iter().map(|workload| Session {
-            random: Rng::new(),
-            who: Who::Auditor(node.index()),
-            space: client.space(workload.name()),
-            bound: workload.bound(),
-            stopwatch: stage.stopwatch,
-            journal: journal.clone(),
-            noticeboard: Default::default(),
-            read_timeout: None,
-            is_audit: true,
-        }));
-    }
-    let keys = &keys;
-    let audits = sessions.into_iter().map(async |mut session| {
-        let own = session.space.name().to_owned();
-        for (_, key) in keys.iter().filter(|(space, _)| *space == own) {
-            session.scan(key, Read::strong()).await;
-            session.read(key, Read::default()).await;
+        for &workload in workloads {
+            let mut session = Session {
+                random: Rng::new(),
+                who: Who::Auditor(node.index()),
+                client: client.clone(),
+                space: client.space(workload.name()),
+                bound: workload.bound(),
+                stopwatch: stage.stopwatch,
+                journal: journal.clone(),
+                noticeboard: Default::default(),
+                read_timeout: None,
+                is_audit: true,
+            };
+            audits.push(async move { inventory.audit(workload, &mut session).await });
         }
-    });
+    }
     let audited = tokio::time::timeout(PATIENCE, futures_util::future::join_all(audits)).await;
     audited.context("the nodes did not answer the audit")?;
-    stage.clients.audit(keys).await?;
+    stage.clients.audit(inventory).await?;
     stage.recover().await
 }
 

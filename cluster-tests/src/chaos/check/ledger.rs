@@ -1,10 +1,12 @@
-//! A history sorted by key, with what can be deduced about each write and read.
+//! A history sorted by key and by group, with what can be deduced about each write, read and query.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::timeline::{Dated, Timeline};
 use crate::chaos::history::{Call, Change, History, Operation, Outcome, Read, Sight, Who, Write};
+use crate::chaos::workload::cached_queries;
 
 /// How far a key's life may differ from its time to live, beside a share of it: an election that no fault caused
 /// hands log time to another clock.
@@ -14,6 +16,16 @@ const LIFE_SLACK_SHARE: u32 = 50;
 pub struct Ledger<'a> {
     pub history: &'a History,
     pub keys: Vec<Key<'a>>,
+    pub groups: Vec<Group<'a>>,
+    /// One for each group of the workload of cached queries.
+    pub timelines: Vec<Timeline<'a>>,
+}
+
+/// The queries and transactions on a few keys that belong together.
+pub struct Group<'a> {
+    pub space: &'a str,
+    pub name: &'a str,
+    pub operations: Vec<&'a Operation>,
 }
 
 #[derive(Default)]
@@ -53,20 +65,37 @@ pub struct Answered<'a> {
 impl<'a> Ledger<'a> {
     pub fn new(history: &'a History) -> Self {
         let mut keys: BTreeMap<(&str, &str), Key<'a>> = BTreeMap::new();
+        let mut groups: BTreeMap<(&str, &str), Vec<&Operation>> = BTreeMap::new();
         let mut acknowledged: BTreeMap<Who, Vec<(&Operation, u64)>> = BTreeMap::new();
         for operation in &history.operations {
-            keys.entry((&operation.space, &operation.key)).or_default().operations.push(operation);
+            let place = (operation.space.as_str(), operation.key.as_str());
+            if operation.is_on_group() {
+                groups.entry(place).or_default().push(operation);
+            } else {
+                keys.entry(place).or_default().operations.push(operation);
+            }
             if let Outcome::Applied { version, .. } = operation.outcome {
                 acknowledged.entry(operation.who).or_default().push((operation, version));
             }
         }
-        let mut ledger = Self { history, keys: Vec::new() };
+        let groups = groups.into_iter().map(|((space, name), operations)| Group { space, name, operations }).collect();
+        let mut ledger = Self { history, keys: Vec::new(), groups, timelines: Vec::new() };
         for mut key in keys.into_values() {
             key.sort_writes(&acknowledged);
             key.reads = key.operations.iter().filter_map(|operation| ledger.answered(&key, operation)).collect();
             ledger.keys.push(key);
         }
+        ledger.timelines = ledger.groups_in(cached_queries::SPACE).map(|group| ledger.timeline(group)).collect();
         ledger
+    }
+
+    pub fn groups_in(&self, space: &str) -> impl Iterator<Item = &Group<'a>> {
+        self.groups.iter().filter(move |group| group.space == space)
+    }
+
+    /// Every result in the workload of cached queries, with its timeline.
+    pub fn results(&self) -> impl Iterator<Item = (&Timeline<'a>, &Dated<'a>)> {
+        self.timelines.iter().flat_map(|timeline| timeline.results.iter().map(move |result| (timeline, result)))
     }
 
     /// Every read that succeeded, with its key.
@@ -86,6 +115,15 @@ impl<'a> Ledger<'a> {
         let overlap = |other: &Range<Duration>| other.end.min(span.end).saturating_sub(other.start.max(span.start));
         let stalled: Duration = self.history.upheavals.iter().map(overlap).sum();
         span.end > span.start + stalled + ttl + LIFE_SLACK + ttl / LIFE_SLACK_SHARE
+    }
+
+    fn timeline(&self, group: &Group<'a>) -> Timeline<'a> {
+        let prefix = format!("{}/", group.name);
+        let is_member = |key: &&Key<'_>| {
+            let Operation { space, key, .. } = key.operations[0];
+            cached_queries::SPACES.contains(&space.as_str()) && key.starts_with(&prefix)
+        };
+        Timeline::new(group, &self.keys.iter().filter(is_member).collect::<Vec<_>>())
     }
 
     fn answered(&self, key: &Key<'a>, operation: &'a Operation) -> Option<Answered<'a>> {

@@ -3,18 +3,24 @@
 //! They give the product the benefit of every doubt: a write with an unknown outcome may or may not have happened,
 //! and a read of an absent key may reflect any removal that could have come before its end. So a violation is proof.
 
+mod bank;
 mod convergence;
 mod expiry;
 mod integrity;
 mod ledger;
 mod linearizable;
+mod model;
+mod phantoms;
+mod queries;
 mod session;
 #[cfg(test)]
 mod soundness;
 mod staleness;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod traffic;
+mod write_skew;
 mod writes;
 
 pub use self::ledger::Ledger;
@@ -36,6 +42,16 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("no lost write", writes::check_none_lost),
     ("no doubled write", writes::check_none_doubled),
     ("expiry", expiry::check),
+    ("bank balances", bank::check_balances),
+    ("bank transfers", bank::check_transfers),
+    ("repeatable reads", bank::check_repeats),
+    ("no write skew", write_skew::check),
+    ("no phantom", phantoms::check),
+    ("query moment", queries::check_one_moment),
+    ("query bound", queries::check_bound),
+    ("query age", queries::check_age),
+    ("query own writes", queries::check_own_writes),
+    ("monotonic queries", queries::check_monotonic),
     (CONVERGENCE, convergence::check),
     ("traffic", traffic::check),
 ];

@@ -13,6 +13,19 @@ const TICK: Duration = Duration::from_millis(5);
 const CLIENTS: usize = 4;
 const KEYS: [&str; 3] = ["register", "counter", "record"];
 
+/// The checks that have something to look at: the store hands out no tokens, and has no transactions or queries.
+const EXERCISED: [&str; 9] = [
+    "linearizability",
+    "staleness bound",
+    "honest age",
+    "read your writes",
+    "monotonic reads",
+    "no invented value",
+    "no lost write",
+    "no doubled write",
+    "expiry",
+];
+
 #[derive(Clone, Default)]
 struct Stored {
     version: u64,
@@ -110,9 +123,10 @@ fn a_correct_store_passes_every_check_of_safety() {
         let mut store = Store { random: Rng::with_seed(seed), moments: vec![Default::default()], positions: [0; _] };
         let history = History { operations: (0..1000).map(|_| store.tick()).collect(), ..History::default() };
         for finding in check_all(&Ledger::new(&history)) {
-            // It makes no audit, has no tiers and hands out no tokens.
-            if !["convergence", "traffic", "tokens"].contains(&finding.name) {
-                assert!(finding.violated == 0 && finding.checked > 0, "seed {seed}: {finding:#?}");
+            // It makes no audit and has no tiers.
+            if !["convergence", "traffic"].contains(&finding.name) {
+                assert!(finding.violated == 0, "seed {seed}: {finding:#?}");
+                assert!(finding.checked > 0 || !EXERCISED.contains(&finding.name), "seed {seed}: {finding:#?}");
             }
         }
     }

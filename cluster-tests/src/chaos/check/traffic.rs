@@ -1,14 +1,16 @@
 //! A cluster that refuses everything breaks no promise, and a cache that never hits is never stale. Neither passes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Finding, Ledger};
-use crate::chaos::history::{Call, Operation, Outcome};
+use crate::chaos::history::{Call, Deed, Operation, Outcome, Source, Step};
+use crate::chaos::workload::{bank, cached_queries, phantoms, write_skew};
 
-type Test = fn(&Operation) -> bool;
+/// What to count, and the fewest of it in a second, on average. A run of any length needs one.
+type Floor = (&'static str, f64, fn(&Operation) -> bool);
 
-/// The fewest of each in a second, on average. A quiet machine does dozens of times as many.
-const FLOORS: [(&str, f64, Test); 5] = [
+/// For the workloads of single keys, together. A quiet machine does dozens of times as many.
+const KEY_FLOORS: &[Floor] = &[
     ("acknowledged writes", 5.0, is_applied),
     ("answered reads", 25.0, |operation| operation.sight().is_some()),
     ("strong reads", 2.0, |each| each.sight().is_some() && matches!(&each.call, Call::Read(read) if read.is_strong())),
@@ -16,23 +18,58 @@ const FLOORS: [(&str, f64, Test); 5] = [
     ("database-cache hits", 2.0, |operation| operation.sight().is_some_and(|sight| sight.tier == "memory")),
 ];
 
-fn is_applied(operation: &Operation) -> bool {
-    matches!(operation.outcome, Outcome::Applied { .. })
-}
+/// For each other workload, by its spaces. Its calls count towards these alone.
+const GROUP_FLOORS: [(&[&str], &[Floor]); 4] = [
+    (
+        &bank::SPACES,
+        &[
+            ("committed transfers", 0.5, has_committed_a_write),
+            ("committed reads of every account", 0.2, |each| each.committed().is_some_and(|it| it.is_read_only())),
+            ("transactions that read a key again after its eviction", 0.0, has_read_an_evicted_key),
+        ],
+    ),
+    (
+        &[write_skew::SPACE],
+        &[
+            ("committed changes to a pair", 0.5, has_committed_a_write),
+            ("answered queries of a pair", 0.5, |operation| operation.found().is_some()),
+        ],
+    ),
+    (
+        &[phantoms::SPACE],
+        &[
+            ("committed changes to a range", 0.2, |each| has_committed_a_write(each) && counts_a_range(each)),
+            ("committed changes to an index", 0.2, |each| has_committed_a_write(each) && !counts_a_range(each)),
+        ],
+    ),
+    (
+        &cached_queries::SPACES,
+        &[
+            ("acknowledged writes under queries", 1.0, is_applied),
+            ("results from a near cache", 5.0, |each| each.found().is_some_and(|found| found.tier == "near")),
+            ("results from a node's cache", 0.5, |each| each.found().is_some_and(|found| found.tier == "memory")),
+        ],
+    ),
+];
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     let work = || ledger.history.operations.iter().filter(|operation| !operation.is_audit);
-    for (what, rate, test) in FLOORS {
-        let count = work().filter(|operation| test(operation)).count();
-        let least = (rate * ledger.history.length.as_secs_f64()).ceil().max(1.0) as usize;
-        if count < least {
-            finding.violate(format!("only {count} {what}, and a run this long needs {least} to mean anything"), []);
+    let mut of_keys: Vec<&Operation> = work().collect();
+    for (spaces, floors) in GROUP_FLOORS {
+        let own: Vec<_> = of_keys.extract_if(.., |operation| spaces.contains(&operation.space.as_str())).collect();
+        if !own.is_empty() {
+            check_floors(ledger, floors, &own, finding);
         }
     }
+    if !of_keys.is_empty() || work().next().is_none() {
+        check_floors(ledger, KEY_FLOORS, &of_keys, finding);
+    }
+    check_every_kind_is_cached(ledger, finding);
+
     let mut has_worked: BTreeMap<&str, bool> = BTreeMap::new();
     for operation in work() {
         finding.checked += 1;
-        *has_worked.entry(&operation.space).or_default() |= is_applied(operation);
+        *has_worked.entry(&operation.space).or_default() |= is_applied(operation) || has_committed_a_write(operation);
         if matches!(operation.outcome, Outcome::Unexpected(_)) {
             finding.violate("a call failed in a way that no fault explains".to_owned(), [operation]);
         }
@@ -40,4 +77,51 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     for (space, _) in has_worked.into_iter().filter(|(_, has_worked)| !has_worked) {
         finding.violate(format!("no write to {space} succeeded"), []);
     }
+}
+
+fn check_floors(ledger: &Ledger<'_>, floors: &[Floor], work: &[&Operation], finding: &mut Finding) {
+    for (what, rate, test) in floors {
+        let count = work.iter().filter(|operation| test(operation)).count();
+        let least = (rate * ledger.history.length.as_secs_f64()).ceil().max(1.0) as usize;
+        if count < least {
+            finding.violate(format!("only {count} {what}, and a run this long needs {least} to mean anything"), []);
+        }
+    }
+}
+
+fn check_every_kind_is_cached(ledger: &Ledger<'_>, finding: &mut Finding) {
+    let mut tiers: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
+    for (_, result) in ledger.results().filter(|(_, result)| !result.operation.is_audit) {
+        tiers.entry(result.query.question.source.kind()).or_default().insert(&result.found.tier);
+    }
+    for (kind, tiers) in tiers {
+        for tier in ["near", "memory"].into_iter().filter(|tier| !tiers.contains(tier)) {
+            finding.violate(format!("no query by {kind} was answered from tier {tier}"), []);
+        }
+    }
+}
+
+fn is_applied(operation: &Operation) -> bool {
+    matches!(operation.outcome, Outcome::Applied { .. })
+}
+
+fn has_committed_a_write(operation: &Operation) -> bool {
+    operation.committed().is_some_and(|transaction| !transaction.is_read_only())
+}
+
+fn counts_a_range(operation: &Operation) -> bool {
+    steps(operation)
+        .iter()
+        .any(|step| matches!(&step.deed, Deed::Queried { question, .. } if matches!(question.source, Source::Range(_))))
+}
+
+fn has_read_an_evicted_key(operation: &Operation) -> bool {
+    let mut seen = BTreeSet::new();
+    steps(operation).iter().any(|step| {
+        matches!(&step.deed, Deed::Got { key, tier, .. } if !seen.insert((&step.space, key)) && tier != "transaction")
+    })
+}
+
+fn steps(operation: &Operation) -> &[Step] {
+    operation.transaction().map_or(&[], |transaction| &transaction.steps)
 }

@@ -1,5 +1,8 @@
 //! What the clients asked and what they were told, in the harness's own terms. The checkers see nothing else.
 
+mod query;
+mod transaction;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
@@ -7,6 +10,9 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
+
+pub use self::query::{ALIAS, Found, INDEXED, JOINED, LINK, Query, Question, Rows, Shape, Source};
+pub use self::transaction::{Deed, Edit, Step, Transaction};
 
 /// Tells the time since a run began. All processes of a machine share the clock behind it, so their histories merge.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -33,11 +39,12 @@ pub struct History {
     pub length: Duration,
 }
 
-/// One call on one key. `start` is read before the call and `end` after it, so the two always enclose it.
+/// One call, or one attempt at a transaction. `start` is read before it and `end` after it, so the two enclose it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Operation {
     pub who: Who,
     pub space: String,
+    /// For a query or a transaction, its group: it keeps to the keys that begin with this and a slash.
     pub key: String,
     pub start: Duration,
     pub end: Duration,
@@ -58,6 +65,8 @@ pub enum Who {
 pub enum Call {
     Read(Read),
     Write(Write),
+    Query(Query),
+    Transaction(Transaction),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -118,6 +127,13 @@ pub enum Outcome {
     NoEffect,
     /// The condition did not hold. This is the version that the key was at.
     Conflict(Option<u64>),
+    Found(Found),
+    Committed,
+    /// A transaction met a conflict, or its helper ran it again.
+    Aborted,
+    RolledBack,
+    /// A transaction lost its connection or was idle for too long.
+    Ended,
     NotApplied,
     /// The write may take effect, until a later write of its client is acknowledged.
     Unknown,
@@ -171,10 +187,27 @@ impl Operation {
         if let Outcome::Saw(sight) = &self.outcome { Some(sight) } else { None }
     }
 
+    pub fn found(&self) -> Option<&Found> {
+        if let Outcome::Found(found) = &self.outcome { Some(found) } else { None }
+    }
+
+    pub fn transaction(&self) -> Option<&Transaction> {
+        if let Call::Transaction(transaction) = &self.call { Some(transaction) } else { None }
+    }
+
+    pub fn committed(&self) -> Option<&Transaction> {
+        self.transaction().filter(|_| matches!(self.outcome, Outcome::Committed))
+    }
+
+    pub fn is_on_group(&self) -> bool {
+        matches!(self.call, Call::Query(_) | Call::Transaction(_))
+    }
+
     /// What kind of error it ended in, if it did. A conflict is an answer, not an error.
     pub fn error(&self) -> Option<&'static str> {
         match self.outcome {
             Outcome::NotApplied => Some("not applied"),
+            Outcome::Ended => Some("transaction ended"),
             Outcome::Unknown => Some("outcome unknown"),
             Outcome::NotFresh => Some("not provably fresh"),
             Outcome::Unexpected(_) => Some("unexpected"),
@@ -215,6 +248,8 @@ impl fmt::Display for Call {
                 read.slice.limit.map_or(Ok(()), |limit| write!(f, ", at most {limit}"))?;
                 read.at_least.map_or(Ok(()), |version| write!(f, ", with the token of v{version}"))
             }
+            Call::Query(query) => query.fmt(f),
+            Call::Transaction(transaction) => transaction.fmt(f),
             Call::Write(Write { change, condition, ttl }) => {
                 match change {
                     Change::Put(value) => write!(f, "put {value:?}")?,
@@ -249,6 +284,11 @@ impl fmt::Display for Outcome {
             Outcome::Applied { version, counter: Some(counter) } => write!(f, "{counter}, applied as v{version}"),
             Outcome::NoEffect => f.write_str("nothing to change"),
             Outcome::Conflict(version) => write!(f, "conflict, {}", state(*version)),
+            Outcome::Found(Found { rows, tier, age }) => write!(f, "{rows}, from {tier}, age {age:.1?}"),
+            Outcome::Committed => f.write_str("committed"),
+            Outcome::Aborted => f.write_str("aborted"),
+            Outcome::RolledBack => f.write_str("rolled back"),
+            Outcome::Ended => f.write_str("ended"),
             Outcome::NotApplied => f.write_str("not applied"),
             Outcome::Unknown => f.write_str("outcome unknown"),
             Outcome::NotFresh => f.write_str("not provably fresh"),

@@ -15,7 +15,7 @@ const ROW_HEIGHT: f64 = 18.0;
 const AXIS_HEIGHT: f64 = 24.0;
 
 /// Told apart with any kind of colour vision.
-const COLOURS: [&str; 6] = ["#0072b2", "#009e73", "#e69f00", "#cc79a7", "#d55e00", "#56b4e9"];
+const COLOURS: [&str; 8] = ["#0072b2", "#009e73", "#e69f00", "#cc79a7", "#d55e00", "#56b4e9", "#777777", "#b8a900"];
 
 pub enum Scale {
     /// In percent, with the limit drawn at 100.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::chaos::check::Ledger;
-use crate::chaos::history::{Call, Operation};
+use crate::chaos::history::{Call, Operation, Outcome};
 
 const SLOTS: usize = 200;
 
@@ -17,6 +17,12 @@ pub struct Figures {
     pub operations: usize,
     pub errors: BTreeMap<&'static str, usize>,
     pub tiers: BTreeMap<String, Tier>,
+    /// Like `tiers`, of the results in the workload of cached queries.
+    pub query_tiers: BTreeMap<String, Tier>,
+    /// How many of those results each tier gave, by kind of query.
+    pub query_kinds: BTreeMap<&'static str, BTreeMap<String, usize>>,
+    /// By workload.
+    pub transactions: BTreeMap<String, Transactions>,
     /// Of the calls that succeeded, by kind.
     pub latencies: BTreeMap<&'static str, Latency>,
     /// Calls that ended in each second, by kind of success or error.
@@ -33,6 +39,17 @@ pub struct Tier {
     /// The highest ratio of a read's staleness to its own bound. Strong reads have no such ratio.
     pub worst_share: f64,
     pub worst_shares: Series,
+}
+
+/// Attempts, by how they ended.
+#[derive(Default)]
+pub struct Transactions {
+    pub committed_writes: usize,
+    pub committed_reads: usize,
+    pub aborted: usize,
+    pub rolled_back: usize,
+    pub unknown: usize,
+    pub failed: usize,
 }
 
 pub struct Latency {
@@ -53,16 +70,25 @@ impl Figures {
         figures.time(&work);
         for (key, read) in ledger.reads().filter(|(_, read)| !read.operation.is_audit) {
             let (staleness, slot) = (key.staleness(read), figures.slot(read.operation.start));
-            let tier = figures.tiers.entry(read.sight.tier.clone()).or_default();
-            tier.reads += 1;
-            tier.stale_reads += usize::from(!staleness.is_zero());
-            let Some(bound) = read.read.bound else { continue };
-            tier.worst_staleness = tier.worst_staleness.max(staleness);
-            if !bound.is_zero() {
-                let share = staleness.div_duration_f64(bound);
-                tier.worst_share = tier.worst_share.max(share);
-                raise(&mut tier.worst_shares, slot, share * 100.0);
-            }
+            figures.tiers.entry(read.sight.tier.clone()).or_default().add(slot, staleness, read.read.bound);
+        }
+        for (timeline, result) in ledger.results().filter(|(_, result)| !result.operation.is_audit) {
+            let (staleness, slot) = (timeline.staleness(result), figures.slot(result.operation.start));
+            let (kind, tier) = (result.query.question.source.kind(), &result.found.tier);
+            figures.query_tiers.entry(tier.clone()).or_default().add(slot, staleness, result.query.bound);
+            *figures.query_kinds.entry(kind).or_default().entry(tier.clone()).or_default() += 1;
+        }
+        for operation in work {
+            let Some(transaction) = operation.transaction() else { continue };
+            let tally = figures.transactions.entry(operation.space.clone()).or_default();
+            *match operation.outcome {
+                Outcome::Committed if transaction.is_read_only() => &mut tally.committed_reads,
+                Outcome::Committed => &mut tally.committed_writes,
+                Outcome::Aborted => &mut tally.aborted,
+                Outcome::RolledBack => &mut tally.rolled_back,
+                Outcome::Unknown => &mut tally.unknown,
+                _ => &mut tally.failed,
+            } += 1;
         }
         figures
     }
@@ -71,7 +97,11 @@ impl Figures {
         self.operations = work.len();
         let per_second = SLOTS as f64 / self.length.as_secs_f64();
         for operation in work {
-            let success = if matches!(operation.call, Call::Read(_)) { "reads" } else { "writes" };
+            let success = match operation.call {
+                Call::Read(_) | Call::Query(_) => "reads and queries",
+                Call::Write(_) => "writes",
+                Call::Transaction(_) => "transactions",
+            };
             let (kind, slot) = (operation.error().unwrap_or(success), self.slot(operation.end));
             *self.rates.entry(kind).or_insert_with(|| vec![None; SLOTS])[slot].get_or_insert(0.0) += per_second;
             operation.error().into_iter().for_each(|error| *self.errors.entry(error).or_default() += 1);
@@ -83,6 +113,8 @@ impl Figures {
         for operation in work.iter().filter(|operation| operation.error().is_none()) {
             let kind = match &operation.call {
                 Call::Write(_) => "writes",
+                Call::Query(_) => "queries",
+                Call::Transaction(_) => "transactions",
                 Call::Read(read) if read.is_strong() => "strong reads",
                 Call::Read(_) if operation.sight().is_some_and(|sight| sight.tier == "near") => "near-cache hits",
                 Call::Read(_) => "other reads",
@@ -100,6 +132,20 @@ impl Figures {
 
     fn slot(&self, time: Duration) -> usize {
         ((time.div_duration_f64(self.length) * SLOTS as f64) as usize).min(SLOTS - 1)
+    }
+}
+
+impl Tier {
+    fn add(&mut self, slot: usize, staleness: Duration, bound: Option<Duration>) {
+        self.reads += 1;
+        self.stale_reads += usize::from(!staleness.is_zero());
+        let Some(bound) = bound else { return };
+        self.worst_staleness = self.worst_staleness.max(staleness);
+        if !bound.is_zero() {
+            let share = staleness.div_duration_f64(bound);
+            self.worst_share = self.worst_share.max(share);
+            raise(&mut self.worst_shares, slot, share * 100.0);
+        }
     }
 }
 

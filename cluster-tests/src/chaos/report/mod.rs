@@ -25,9 +25,15 @@ impl fmt::Display for Verdict {
             let result = if finding.violated == 0 { "ok".to_owned() } else { format!("{} VIOLATED", finding.violated) };
             writeln!(f, "  {:<18} {:>7} checked  {result}", finding.name, finding.checked)?;
         }
-        for (name, tier) in &self.figures.tiers {
-            let (reads, worst) = (tier.reads, tier.worst_share * 100.0);
-            writeln!(f, "  tier {name:<13} {reads:>7} reads    the stalest used {worst:.0}% of its bound")?;
+        for (what, tiers) in [("reads", &self.figures.tiers), ("queries", &self.figures.query_tiers)] {
+            for (name, tier) in tiers {
+                let (count, worst) = (tier.reads, tier.worst_share * 100.0);
+                writeln!(f, "  tier {name:<13} {count:>7} {what:<8} the stalest used {worst:.0}% of its bound")?;
+            }
+        }
+        for (name, tally) in &self.figures.transactions {
+            let (commits, aborted) = (tally.committed_writes + tally.committed_reads, tally.aborted);
+            writeln!(f, "  {name:<18} {commits:>7} commits  {aborted} aborted, {} of unknown outcome", tally.unknown)?;
         }
         for finding in &self.findings {
             let Some(violation) = finding.violations.first() else { continue };

@@ -1,6 +1,9 @@
 //! The HTML report. It has no script and loads nothing. Every piece of text goes through [`escape`].
 
+use std::collections::BTreeMap;
+
 use super::chart::{Charts, Scale};
+use super::figures::Tier;
 use super::headline;
 use crate::chaos::Verdict;
 
@@ -22,6 +25,8 @@ pub fn page(verdict: &Verdict) -> String {
         section("Faults", "The pale end of a bar is recovery. Grey bands mark faults of the nodes, in every chart."),
         charts.timeline(),
         staleness(verdict, &charts),
+        queries(verdict, &charts),
+        transactions(verdict),
         latency(verdict, &charts),
         errors(verdict, &charts),
         checks(verdict),
@@ -47,17 +52,53 @@ fn violations(verdict: &Verdict) -> String {
 }
 
 fn staleness(verdict: &Verdict, charts: &Charts<'_>) -> String {
-    let tiers = &verdict.figures.tiers;
-    let series: Vec<_> = tiers.iter().map(|(name, tier)| (name.as_str(), &tier.worst_shares)).collect();
-    let rows = tiers.iter().map(|(name, tier)| {
-        let (worst, share) = (format!("{:.1?}", tier.worst_staleness), format!("{:.0}%", tier.worst_share * 100.0));
-        [name.clone(), tier.reads.to_string(), tier.stale_reads.to_string(), worst, share]
-    });
+    if verdict.figures.tiers.is_empty() {
+        return String::new();
+    }
     let note = "For how long a newer write had been acknowledged when a read started, as a share of that read's bound. \
                 Each dot is the stalest read of its moment.";
-    section("Observed staleness", note)
-        + &charts.dots("Staleness against the bound", &Scale::ShareOfLimit, &series)
-        + &table(["Tier", "Reads", "Missed a write", "Stalest bounded read", "Most of a bound used"], rows)
+    section("Observed staleness", note) + &tiers("Reads", &verdict.figures.tiers, charts)
+}
+
+fn queries(verdict: &Verdict, charts: &Charts<'_>) -> String {
+    if verdict.figures.query_tiers.is_empty() {
+        return String::new();
+    }
+    let rows = verdict.figures.query_kinds.iter().map(|(&kind, counts)| {
+        let [near, memory, store] = ["near", "memory", "store"].map(|tier| counts.get(tier).unwrap_or(&0).to_string());
+        [kind.to_owned(), near, memory, store]
+    });
+    let note = "For how long a write that changes a result had been acknowledged when its query started, as a share of \
+                the bound. The tier memory is a node's query cache, and store means that the query was run.";
+    section("Cached queries", note)
+        + &tiers("Results", &verdict.figures.query_tiers, charts)
+        + &table(["Query by", "From near", "From memory", "From store"], rows)
+}
+
+fn tiers(what: &str, tiers: &BTreeMap<String, Tier>, charts: &Charts<'_>) -> String {
+    let series: Vec<_> = tiers.iter().map(|(name, tier)| (name.as_str(), &tier.worst_shares)).collect();
+    let rows = tiers.iter().map(|(name, tier)| {
+        let worst = format!("{:.1} ms", tier.worst_staleness.as_secs_f64() * 1000.0);
+        let share = format!("{:.0}%", tier.worst_share * 100.0);
+        [name.clone(), tier.reads.to_string(), tier.stale_reads.to_string(), worst, share]
+    });
+    charts.dots(&format!("{what}: staleness against the bound"), &Scale::ShareOfLimit, &series)
+        + &table(["Tier", what, "Missed a write", "Stalest with a bound", "Most of a bound used"], rows)
+}
+
+fn transactions(verdict: &Verdict) -> String {
+    if verdict.figures.transactions.is_empty() {
+        return String::new();
+    }
+    let rows = verdict.figures.transactions.iter().map(|(name, it)| {
+        let counts = [it.committed_writes, it.committed_reads, it.aborted, it.rolled_back, it.unknown, it.failed];
+        let [writes, reads, aborted, rolled_back, unknown, failed] = counts.map(|count| count.to_string());
+        [name.clone(), writes, reads, aborted, rolled_back, unknown, failed]
+    });
+    let heads =
+        ["Workload", "Committed", "Committed, read-only", "Aborted", "Rolled back", "Outcome unknown", "Failed"];
+    let note = "Each attempt counts. One is aborted when what it read has changed, or when a helper runs it again.";
+    section("Transactions", note) + &table(heads, rows)
 }
 
 fn latency(verdict: &Verdict, charts: &Charts<'_>) -> String {
@@ -67,7 +108,7 @@ fn latency(verdict: &Verdict, charts: &Charts<'_>) -> String {
         let [median, p99, longest] = [latency.median, latency.p99, latency.longest].map(|time| format!("{time:.1?}"));
         [kind.to_owned(), latency.calls.to_string(), median, p99, longest]
     });
-    section("Latency", "Each dot is the slowest call that succeeded in its moment.")
+    section("Latency", "Each dot is the slowest call that was answered in its moment. A conflict is an answer.")
         + &charts.dots("Latency", &Scale::Logarithmic("ms"), &series)
         + &table(["Kind", "Calls", "Median", "99th percentile", "Longest"], rows)
 }

@@ -1,15 +1,20 @@
 //! One task's use of one client: it makes the calls that a workload asks for, and records each of them.
 
+mod query;
+mod transaction;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use freshbound_client::{
-    Action, ByteRange, Bytes, Effect, Entry, Error, Field, Mutation, Space, Tier, Token, Version, Written,
+    Action, ByteRange, Bytes, Client, Effect, Entry, Error, Field, Fields, Mutation, Space, Tier, Token, Version,
+    Written,
 };
 use parking_lot::Mutex;
 
+pub use self::transaction::Attempt;
 use super::history::{
     Call, Cells, Change, Condition, Operation, Outcome, PLAIN, Read, Sight, Slice, Stopwatch, Who, Write,
 };
@@ -25,9 +30,11 @@ pub type Journal = Arc<Mutex<Vec<Operation>>>;
 /// The latest write to a space by any client of this process: its key, its version and its token.
 pub type Noticeboard = Arc<Mutex<Option<(String, u64, Token)>>>;
 
+#[derive(Clone)]
 pub struct Session {
     pub random: Rng,
     pub who: Who,
+    pub client: Client,
     pub space: Space,
     /// The default bound of the space.
     pub bound: Duration,
@@ -39,7 +46,7 @@ pub struct Session {
     pub is_audit: bool,
 }
 
-/// Sets the options of a `Get`, a `GetMany` or a `Scan`, which have the same methods and no trait.
+/// Sets the options of a `Get`, a `GetMany`, a `Scan` or a `RunQuery`, which have the same methods and no trait.
 macro_rules! demand {
     ($session:expr, $call:expr, $read:expr) => {{
         let call = match $read.bound {
@@ -53,8 +60,14 @@ macro_rules! demand {
         }
     }};
 }
+use demand;
 
 impl Session {
+    /// The same task's session in another of its workload's spaces.
+    pub fn in_space(&mut self, name: &str) -> Session {
+        Session { random: self.random.fork(), space: self.client.space(name), ..self.clone() }
+    }
+
     pub fn one_in(&mut self, odds: u32) -> bool {
         self.random.u32(..odds) == 0
     }
@@ -71,9 +84,19 @@ impl Session {
         self.key(generations_back, number)
     }
 
+    pub fn group_to_write(&self) -> String {
+        self.generation(0)
+    }
+
+    /// Now and then, a group that is no longer written.
+    pub fn group_to_read(&mut self) -> String {
+        let generations_back = u128::from(self.one_in(4));
+        self.generation(generations_back)
+    }
+
     /// Tells whose write a read has found.
     pub fn unique_value(&mut self) -> String {
-        format!("{:012x}", self.random.u64(..1 << 48))
+        unique_value(&mut self.random)
     }
 
     /// Mostly the space's own bound, and otherwise strong, tight or knowingly stale.
@@ -139,15 +162,30 @@ impl Session {
     }
 
     fn key(&self, generations_back: u128, number: u32) -> String {
+        format!("{}k{number}", self.generation(generations_back))
+    }
+
+    fn generation(&self, generations_back: u128) -> String {
         let generation = self.stopwatch.now().as_millis() / GENERATION.as_millis();
-        format!("g{}k{number}", generation.saturating_sub(generations_back))
+        format!("g{}", generation.saturating_sub(generations_back))
     }
 
     fn record(&self, key: &str, start: Duration, call: Call, outcome: Outcome) {
-        let end = self.stopwatch.now();
+        self.record_span(key, start..self.stopwatch.now(), call, outcome);
+    }
+
+    fn record_span(&self, key: &str, Range { start, end }: Range<Duration>, call: Call, outcome: Outcome) {
         let (who, space, key) = (self.who, self.space.name().to_owned(), key.to_owned());
         self.journal.lock().push(Operation { who, space, key, start, end, call, outcome, is_audit: self.is_audit });
     }
+}
+
+fn unique_value(random: &mut Rng) -> String {
+    format!("{:012x}", random.u64(..1 << 48))
+}
+
+fn text(bytes: &Bytes) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
 }
 
 fn bytes(text: &str) -> Bytes {
@@ -177,11 +215,14 @@ fn mutation(key: &str, write: &Write) -> Mutation {
     Mutation { key: bytes(key), condition, ttl: write.ttl, action }
 }
 
+fn cells(value: Option<&Bytes>, fields: Option<&Fields>) -> Cells {
+    let value = value.map(|value| (PLAIN.to_owned(), text(value)));
+    let fields = fields.into_iter().flat_map(|fields| fields.iter());
+    fields.map(|field| (text(&field.name), text(&field.value))).chain(value).collect()
+}
+
 fn sight(entry: &Entry) -> Sight {
-    let text = |bytes: &Bytes| String::from_utf8_lossy(bytes).into_owned();
-    let value = entry.value().map(|value| (PLAIN.to_owned(), text(value)));
-    let fields = entry.fields().into_iter().flat_map(|fields| fields.iter());
-    let cells = fields.map(|field| (text(&field.name), text(&field.value))).chain(value).collect();
+    let cells = cells(entry.value(), entry.fields());
     Sight { version: entry.version().map(|version| version.0), cells, tier: entry.tier().to_string(), age: entry.age() }
 }
 
