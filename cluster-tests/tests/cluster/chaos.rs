@@ -26,17 +26,24 @@ async fn passes(seed: u64) {
     assert!(verdict.passed(), "{verdict}");
 }
 
+/// By the workloads of single keys. The others would only make the run longer.
 async fn is_caught(bug: &str, faults: &str, by: &str) {
+    let workloads = "registers,counters,compare-and-set,records,time-to-live";
+    is_caught_by_each(bug, &format!("--duration 6s --faults {faults} --workloads {workloads}"), &[by]).await;
+}
+
+async fn is_caught_by_each(bug: &str, flags: &str, checks: &[&str]) {
     let out = tempfile::tempdir().unwrap();
-    let flags = format!("--duration 6s --plant {bug} --faults {faults}");
+    let (flags, mut missed_by) = (format!("--plant {bug} {flags}"), checks.to_vec());
     for seed in 0..SEEDS_FOR_A_BUG {
         let verdict = run(seed, &flags, out.path().to_str().unwrap()).await;
         println!("{verdict}");
-        if verdict.failed_checks().contains(&by) {
+        missed_by.retain(|check| !verdict.failed_checks().contains(check));
+        if missed_by.is_empty() {
             return;
         }
     }
-    panic!("the check {by:?} missed the bug {bug}");
+    panic!("the checks {missed_by:?} missed the bug {bug}");
 }
 
 #[tokio::test]
@@ -77,6 +84,25 @@ async fn an_acknowledgement_before_the_sync_is_caught() {
 #[tokio::test]
 async fn a_retry_applied_twice_is_caught() {
     is_caught("retry-applied-twice", "cut-client-connections", "no doubled write").await;
+}
+
+#[tokio::test]
+async fn a_query_result_that_outlives_a_dropped_invalidation_is_caught() {
+    let flags = "--duration 4s --faults clock-jump --workloads cached-queries";
+    is_caught_by_each("dropped-invalidation", flags, &["query bound", "query age"]).await;
+}
+
+#[tokio::test]
+async fn a_query_result_that_ignores_its_ticket_is_caught() {
+    let flags = "--duration 4s --faults slow-fills --workloads cached-queries";
+    is_caught_by_each("fill-ignores-ticket", flags, &["query bound", "query age"]).await;
+}
+
+#[tokio::test]
+async fn a_commit_that_skips_validation_is_caught() {
+    let flags = "--duration 4s --faults slow-fills --workloads bank,write-skew,phantoms";
+    let checks = ["bank balances", "bank transfers", "no write skew", "no phantom"];
+    is_caught_by_each("commit-skips-validation", flags, &checks).await;
 }
 
 #[tokio::test]
