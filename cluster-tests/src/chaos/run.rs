@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
+use freshbound::faults::Bug;
 use freshbound_client::{IndexDefinition, SpaceOptions};
 use futures_util::future::try_join_all;
 
@@ -62,7 +63,7 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     let settings = SETTINGS.map(|(name, values)| (name, values[random.usize(..values.len())]));
     let workloads = options.workloads();
     let builder = settings.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
-    let mut cluster = start(builder.plant(options.plant), &out, &workloads).await?;
+    let mut cluster = start(builder, options.plant, &out, &workloads).await?;
 
     let stopwatch = Stopwatch::start();
     let clients = Clients::start(&cluster, &workloads, stopwatch, &mut random, options.plant)?;
@@ -112,8 +113,8 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     Ok(verdict)
 }
 
-async fn start(builder: Builder, out: &Path, workloads: &[&dyn Workload]) -> Result<Cluster> {
-    let mut cluster = builder.nodes(VOTERS).proxied().under(out).try_start().await?;
+async fn start(builder: Builder, bug: Option<Bug>, out: &Path, workloads: &[&dyn Workload]) -> Result<Cluster> {
+    let mut cluster = builder.plant(bug).nodes(VOTERS).proxied().under(out).try_start().await?;
     let admin = cluster.client().await;
     cluster.prepare_node();
     for workload in workloads {
@@ -127,6 +128,10 @@ async fn start(builder: Builder, out: &Path, workloads: &[&dyn Workload]) -> Res
     }
     for client in 0..CLIENTS {
         admin.create_space(&ballast(client), SpaceOptions::default()).await?;
+    }
+    if bug == Some(Bug::AckBeforeSync) {
+        // An election syncs the logs. Otherwise this bug can lose the spaces, and leave no write to judge.
+        admin.transfer_leader(None).await?;
     }
     Ok(cluster)
 }
