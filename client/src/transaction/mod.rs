@@ -52,7 +52,7 @@ impl Transaction {
     }
 
     /// Forgets what was read of a key, so that the commit no longer depends on that, and reads it again. Pending
-    /// writes are kept.
+    /// writes are kept as they are, even those that were worked out from the old reading.
     pub fn refresh(&self, space: &Space, key: impl AsRef<[u8]>) -> TransactionGet<'_> {
         TransactionGet::new(self, space, copy(key), Operation::Refresh)
     }

@@ -137,7 +137,7 @@ impl<'a> IntoFuture for TransactionWrite<'a> {
             let mutation = Mutation { key, condition: Condition::Always, ttl, action: action? };
             transaction.unsettled_writes.fetch_add(1, Relaxed);
             let reply = transaction.perform(Operation::Write { space, mutation }, None).await;
-            if matches!(reply, Ok(_) | Err(Error::Refused(_) | Error::Ended(_))) {
+            if matches!(reply, Ok(_) | Err(Error::Refused(_) | Error::Ended(_) | Error::TransactionConflict(_))) {
                 transaction.unsettled_writes.fetch_sub(1, Relaxed);
             }
             reply.map(drop)

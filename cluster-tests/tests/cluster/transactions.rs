@@ -294,3 +294,62 @@ async fn the_helper_gets_past_a_stale_entry_and_counts_exactly_under_contention(
     assert_eq!((refused.await, runs.get()), (Err(Refusal::NoSuchSpace("missing".to_owned()).into()), 1));
     assert_eq!(space.get("count").strong().await.unwrap().text(), Some("60"));
 }
+
+#[tokio::test]
+async fn an_index_query_depends_on_the_counter_beneath_a_pending_increment_that_it_did_not_meet() {
+    let cluster = Cluster::start(1).await;
+    let client = cluster.client().await;
+    let space = with_ages(&client, "people").await;
+    space.put_record("key", [("age", "0")]).await.unwrap();
+
+    let transaction = client.begin().await.unwrap();
+    transaction.increment_field(&space, "key", "age", 5).await.unwrap();
+    assert_eq!(transaction.query(&space, &Query::index("age", Span::equal(10))).await.unwrap().count(), 0);
+    space.set_fields("key", [("age", "5")]).await.unwrap();
+    assert!(is_conflict(transaction.commit().await));
+}
+
+#[tokio::test]
+async fn a_key_that_is_made_anew_has_no_deadline_from_before() {
+    let cluster = Cluster::start(1).await;
+    let client = cluster.client().await;
+    let space = client.space("default");
+    space.put_record("emptied", [("a", "")]).ttl(HOUR).await.unwrap();
+    space.put_record("kept", [("a", ""), ("c", "")]).ttl(HOUR).await.unwrap();
+
+    let transaction = client.begin().await.unwrap();
+    transaction.expire(&space, "absent", HOUR).await.unwrap();
+    let keys = ["emptied", "absent", "kept"];
+    for key in keys {
+        transaction.delete_fields(&space, key, ["a"]).await.unwrap();
+        transaction.set_fields(&space, key, [("b", "")]).await.unwrap();
+    }
+    transaction.commit().await.unwrap();
+    let entries = space.get_many(keys).await.unwrap();
+    assert_eq!(entries.iter().map(|entry| entry.ttl().is_some()).collect::<Vec<_>>(), [false, false, true]);
+}
+
+#[tokio::test]
+async fn a_slow_query_neither_counts_as_idleness_nor_holds_up_a_commit_that_no_longer_waits_for_it() {
+    let cluster = Cluster::builder().nodes(1).set("transaction.idle_timeout", "2s").start().await;
+    let (node, client) = (cluster.node(0), cluster.client().await);
+    let space = client.space("default");
+    let begin = || client.begin().timeout(cluster_tests::PATIENCE);
+
+    node.hold_fills("").await;
+    let impatient = begin().await.unwrap();
+    impatient.put(&space, "written", "").await.unwrap();
+    tokio::select! {
+        _ = impatient.query(&space, &Query::all()).into_future() => panic!("the query is held"),
+        () = node.until_fill_held() => {}
+    }
+    impatient.commit().await.unwrap();
+
+    let (busy, _idle) = (begin().await.unwrap(), begin().await.unwrap());
+    let outlast_the_idle_one = async {
+        eventually("one is ended as idle", async || Ok(node.status().await?.transactions.count == 1)).await;
+        node.release_fills().await;
+    };
+    tokio::join!(busy.query(&space, &Query::all()).into_future(), outlast_the_idle_one).0.unwrap();
+    busy.commit().await.unwrap();
+}

@@ -8,6 +8,7 @@ use freshbound_client::clock;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::{Delivered, Ended, Failure, NotCached, QueryAnswer, QueryCall, Refusal};
+use freshbound_protocol::proof::aged;
 use freshbound_protocol::time::Moment;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
@@ -68,13 +69,13 @@ async fn serve(queries: &Queries, call: QueryCall, inbox: &mut mpsc::Receiver<As
         let next = async {
             LIFETIME.check(opened.elapsed().as_secs() as usize)?;
             let (mut execution, age) = match paused.take() {
-                Some(paused) => paused,
+                Some((execution, age, then)) => (execution, aged(age, then, timing.start)),
                 None => start(queries, &call, timing.start).await?,
             };
             let advance = move |patience| execution.advance(patience, Some(BATCH_BYTES)).map(|it| (it, execution));
             let (findings, execution) = queries.on_thread(timing.deadline, advance).await?;
             let delivered = Delivered::Batch { findings: Arc::new(findings), is_last: execution.is_over() };
-            paused = (!execution.is_over()).then_some((execution, age));
+            paused = (!execution.is_over()).then_some((execution, age, timing.start));
             let (not_cached, time_in_node) = (Some(NotCached::Streamed), clock::now().since(timing.start));
             Ok::<_, Refusal>(QueryAnswer { delivered, age, tier: Tier::Store, not_cached, time_in_node })
         };

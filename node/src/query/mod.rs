@@ -124,10 +124,14 @@ impl Queries {
                 if let Some(hit) = self.hit(&key) {
                     return Ok((hit.into_answer(&call, age, timing), turn));
                 }
+                // Other connections may join whoever leads, so that must not have to wait for its own.
+                if turn.is_none() {
+                    turn = Some(turns.take().await);
+                    continue;
+                }
                 match self.flights.take_turn(key) {
                     Flight::Lead(own) => lead = Some(own),
                     Flight::Join(flight) if joins_left > 0 => {
-                        // Whoever leads may be waiting for this connection's turn.
                         drop((view, turn.take()));
                         let Some(landed) = flight.result().await else { continue };
                         let (ticket, ran) = &*landed;
@@ -176,7 +180,8 @@ impl Queries {
             // A result has been true from when it was computed until now, and so was in this view if it is no newer.
             let key = objection.is_none().then(|| call.query.cache_key(&call.space));
             let kept = key.and_then(|key| cache.lookup_result(&key, clock::now()));
-            let ran = match kept.filter(|kept| kept.computed.true_at <= index) {
+            let ran = match kept.filter(|kept| kept.computed.true_at <= index && is_narrow(&kept.computed.dependencies))
+            {
                 Some(kept) => Some(self.count_hit(kept.computed.clone())),
                 None => {
                     let caching = objection.map_or(Ok(ticket), Err);
@@ -234,8 +239,8 @@ impl Queries {
         self.runs.fetch_add(1, Relaxed);
         let true_at = view.catalog.position.index;
         let allowance = view.catalog.space(&call.space).map(|space| policy::allowance(&view, space));
-        let most_ranges =
-            caching.ok().map(|_| MOST_RANGES).or(is_in_transaction.then_some(REQUEST_ITEMS.most as usize));
+        let exact = is_in_transaction.then_some(REQUEST_ITEMS.most as usize);
+        let most_ranges = exact.or(caching.ok().map(|_| MOST_RANGES));
         let to_run = call.clone();
         let computed = self.on_thread(timing.deadline, move |patience| {
             let view = if pending.is_empty() { view } else { view.with_pending(pending)? };
@@ -283,6 +288,11 @@ impl Queries {
         };
         self.threads.on_thread(work).await
     }
+}
+
+/// Dependencies that may have been widened would make a transaction validate keys that it never read.
+fn is_narrow(dependencies: &Dependencies) -> bool {
+    dependencies.iter().map(|dependency| dependency.keys.len()).sum::<usize>() < MOST_RANGES / 2
 }
 
 impl Ran {

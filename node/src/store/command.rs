@@ -13,8 +13,8 @@ use super::draft::{Data, Draft, Stop};
 const CLUSTER_SETTINGS: Limit = Limit { name: "settings of a cluster", most: 256 };
 
 /// A small write can change far more than it carries. Replicas must agree on this, so it is part of the format.
-const CHANGED_BYTES: Limit =
-    Limit { name: "bytes that one write changes in a space, with its index entries and evictions", most: 512 << 20 };
+pub(super) const CHANGED_BYTES: Limit =
+    Limit { name: "bytes that one write changes, with its index entries and evictions", most: 512 << 20 };
 
 impl Data {
     pub fn carry_out(&mut self, command: Command, writer: WriterId) -> Result<Committed, Stop> {

@@ -1,5 +1,7 @@
 //! Changes to one space under one version, which can still be taken back.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use freshbound_protocol::feed::{Invalidation, Target};
 use freshbound_protocol::id::{SpaceId, Version, WriterId};
@@ -65,8 +67,8 @@ pub(super) struct Draft<'a> {
     pub version: Version,
     /// What the keys that it has written count for against the quota.
     pub own_bytes: u64,
-    /// The entries that it has put in unique indexes and not yet checked, each with its index's place.
-    pub unique_entries: Vec<(usize, Bytes)>,
+    /// The values that it has put in unique indexes and not yet checked: the index's place, and how its entries start.
+    pub unique_values: BTreeSet<(usize, Bytes)>,
     writer: Option<WriterId>,
     targets: Vec<Target>,
     /// Each row that was set, with what the active layer had for it.
@@ -81,7 +83,7 @@ impl<'a> Draft<'a> {
             data,
             space,
             own_bytes: 0,
-            unique_entries: Vec::new(),
+            unique_values: BTreeSet::new(),
             writer,
             targets: Vec::new(),
             undo: Vec::new(),
@@ -116,6 +118,15 @@ impl<'a> Draft<'a> {
         self.data.dirty_bytes += ROW_OVERHEAD + (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
         let previous = self.data.rows.active.insert(key.clone(), value);
         self.undo.push((key, previous));
+    }
+
+    /// Deletes a row. If it never reached a checkpoint, it leaves no deletion that later reads of a range must pass.
+    pub fn erase_row(&mut self, key: Bytes) -> Result<(), Fault> {
+        self.set_row(key.clone(), None);
+        if self.data.rows.get_beneath_active(&key)?.is_none() {
+            self.data.rows.active.remove(&key);
+        }
+        Ok(())
     }
 
     /// Marks as garbage the rows under a prefix that will never be used again.

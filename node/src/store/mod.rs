@@ -19,6 +19,7 @@ mod reindex;
 mod removal;
 mod rows;
 mod snapshot;
+mod tally;
 #[cfg(test)]
 pub(crate) mod tests;
 mod validate;

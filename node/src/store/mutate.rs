@@ -54,7 +54,7 @@ impl Draft<'_> {
 
         let keeps_deadline = !matches!(action, Action::Put(_) | Action::PutRecord(_) | Action::Expire);
         let deadline = ttl.map(|ttl| time + ttl).or(live.filter(|_| keeps_deadline).and_then(|head| head.deadline));
-        let indexed = self.indexed_values(stored.as_ref())?;
+        let indexed = self.indexed_values(stored.as_ref(), live.and(Some(&action)))?;
         let Some(edit) = self.edit(live, action)? else { return Ok(Effect::Unchanged) };
         let new = edit.body.map(|body| Head { version: self.version, deadline, body });
         self.replace(&key, stored.as_ref(), new.as_ref());

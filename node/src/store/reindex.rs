@@ -7,7 +7,7 @@ use freshbound_protocol::codec;
 use freshbound_protocol::feed::Target;
 use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::INDEXES;
-use freshbound_protocol::message::{Failure, IndexDefinition, Refusal};
+use freshbound_protocol::message::{Action, Failure, IndexDefinition, Refusal};
 use freshbound_protocol::range::ByteRange;
 
 use super::catalog::SPACES_KEY;
@@ -19,8 +19,8 @@ use crate::disk::Fault;
 /// The keys that one tick adds to an index. Writes go between ticks. Replicas must agree, so it is part of the format.
 const KEYS_IN_BUILD_STEP: usize = 500;
 
-/// What a key has in the field of each index, in their order.
-pub(super) type IndexedValues = Vec<Option<Bytes>>;
+/// The places of some indexes, and what a key has in the field of each.
+pub(super) type IndexedValues = Vec<(usize, Option<Bytes>)>;
 
 impl Data {
     pub fn create_index(
@@ -79,19 +79,30 @@ impl Data {
 }
 
 impl Draft<'_> {
-    /// To be read before the key's fields change.
-    pub fn indexed_values(&self, head: Option<&Head>) -> Result<IndexedValues, Fault> {
-        let field = |index: &Index| match head.filter(|_| !index.has_failed()) {
-            Some(head) => self.data.rows.field(self.space.shelf, head, &index.definition.field),
-            None => Ok(None),
+    /// The values that `action` may change, which are to be read before it does. With no action, all of them.
+    pub fn indexed_values(&self, head: Option<&Head>, action: Option<&Action>) -> Result<IndexedValues, Fault> {
+        let may_change = |name: &Bytes| match action {
+            Some(Action::SetFields(fields)) => fields.iter().any(|field| field.name == name),
+            Some(Action::DeleteFields(names)) => names.contains(name),
+            Some(Action::Increment { field, .. }) => field.as_ref() == Some(name),
+            Some(Action::Expire) => false,
+            Some(Action::Put(_) | Action::PutRecord(_) | Action::Delete) | None => true,
         };
-        self.space.indexes.iter().map(field).collect()
+        let indexes = self.space.indexes.iter().enumerate();
+        let affected = indexes.filter(|(_, index)| !index.has_failed() && may_change(&index.definition.field));
+        affected.map(|(at, _)| Ok((at, self.indexed_value(at, head)?))).collect()
+    }
+
+    fn indexed_value(&self, at: usize, head: Option<&Head>) -> Result<Option<Bytes>, Fault> {
+        let name = &self.space.indexes[at].definition.field;
+        head.map_or(Ok(None), |head| self.data.rows.field(self.space.shelf, head, name))
     }
 
     /// Moves a key's entries to the values that it has under `new`. If it had expired, they are new even where the
     /// values are not: look-ups did not see them.
     pub fn reindex(&mut self, key: &[u8], old: IndexedValues, new: Option<&Head>, was_live: bool) -> Result<(), Stop> {
-        for (at, (old, new)) in old.into_iter().zip(self.indexed_values(new)?).enumerate() {
+        for (at, old) in old {
+            let new = self.indexed_value(at, new)?;
             if old == new && was_live {
                 continue;
             }
@@ -104,16 +115,13 @@ impl Draft<'_> {
     }
 
     pub fn unindex(&mut self, key: &[u8], head: &Head) -> Result<(), Fault> {
-        self.indexed_values(Some(head))?
-            .into_iter()
-            .enumerate()
-            .try_for_each(|(at, old)| self.remove_entry(at, key, old))
+        self.indexed_values(Some(head), None)?.into_iter().try_for_each(|(at, old)| self.remove_entry(at, key, old))
     }
 
     /// Comes after all of a command's mutations, so that they may swap values.
     pub fn check_unique(&mut self) -> Result<(), Stop> {
-        for (at, name) in std::mem::take(&mut self.unique_entries) {
-            let same_value = ByteRange::prefix(split_entry(&name)?.0);
+        for (at, value) in std::mem::take(&mut self.unique_values) {
+            let same_value = ByteRange::prefix(value);
             let mut keys = Vec::new();
             for entry in self.data.rows.index_entries(self.space.shelf, &same_value)? {
                 let key = entry?.key;
@@ -156,12 +164,15 @@ impl Draft<'_> {
     fn set_entry(&mut self, at: usize, name: Bytes, version: Option<Version>) -> Result<(), Fault> {
         let row = self.space.shelf.index_entries().key(&name);
         let existed = self.data.rows.get(&row)?.is_some();
-        self.set_row(row, version.map(|version| codec::encode(&version).into()));
+        match version {
+            Some(version) => self.set_row(row, Some(codec::encode(&version).into())),
+            None => self.erase_row(row)?,
+        }
         let index = self.index_mut(at);
         index.entries = index.entries + u64::from(version.is_some()) - u64::from(existed);
         let (is_unique, is_ready) = (index.definition.is_unique, index.ready_since().is_some());
         if is_unique && version.is_some() {
-            self.unique_entries.push((at, name.clone()));
+            self.unique_values.insert((at, split_entry(&name)?.0));
         }
         if is_ready {
             self.invalidate(Target::Hidden { key: name });

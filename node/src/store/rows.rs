@@ -30,10 +30,11 @@ type Source<'a> = Peekable<Box<dyn Iterator<Item = Result<(Bytes, Option<Bytes>)
 
 impl Rows {
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        match self.active.get(key).or_else(|| self.frozen.get(key)) {
-            Some(value) => Ok(value.clone()),
-            None => self.checkpoint.get(key),
-        }
+        self.active.get(key).map_or_else(|| self.get_beneath_active(key), |value| Ok(value.clone()))
+    }
+
+    pub fn get_beneath_active(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        self.frozen.get(key).map_or_else(|| self.checkpoint.get(key), |value| Ok(value.clone()))
     }
 
     pub fn head(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Head>, Fault> {

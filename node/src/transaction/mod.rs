@@ -11,9 +11,9 @@ mod pending;
 mod reads;
 mod state;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use actix::{
@@ -22,7 +22,10 @@ use actix::{
 };
 use freshbound_protocol::limits::CALLS_IN_FLIGHT;
 use freshbound_protocol::message::{Command, Commit, Ended, Failure, OpenTransactions, Operation, Refusal, Reply};
+use futures_util::future::OptionFuture;
+use parking_lot::Mutex;
 use tokio::time::timeout_at;
+use tokio_util::sync::CancellationToken;
 
 use self::state::State;
 use crate::cache::{Reader, Turn, Turns};
@@ -55,19 +58,24 @@ impl Transactions {
     /// Starts a transaction's actor on the current thread.
     pub fn begin(self: &Arc<Self>, cache_size: Option<u32>) -> Result<OpenTransaction, Refusal> {
         let state = Ok(Box::new(State::open(self.clone(), cache_size)?));
-        Ok(OpenTransaction(Transaction { state, timer: SpawnHandle::default() }.start()))
+        let actor = Transaction { state, timer: SpawnHandle::default(), timers_started: 0 }.start();
+        Ok(OpenTransaction { actor, ending: CancellationToken::new() })
     }
 }
 
 /// Dropping it rolls the transaction back.
-pub struct OpenTransaction(Addr<Transaction>);
+pub struct OpenTransaction {
+    actor: Addr<Transaction>,
+    /// Stops the reads that nobody waited for, so that they hold up no commit.
+    ending: CancellationToken,
+}
 
 /// `None` if the operation's time ran out.
 type Performed = Option<Result<(Reply, Option<Turn>), Failure>>;
 
 impl OpenTransaction {
     pub fn is_over(&self) -> bool {
-        !self.0.connected()
+        !self.actor.connected()
     }
 
     /// Queues an operation at once, behind those that came before. It takes one of `turns` if there are any.
@@ -77,8 +85,11 @@ impl OpenTransaction {
         timing: Timing,
         turns: Option<Turns>,
     ) -> impl Future<Output = Result<(Reply, Option<Turn>), Failure>> + use<> {
-        let performed = self.0.send(Perform { operation, timing, turns });
-        async {
+        let operation = Arc::new(Mutex::new(Some(operation)));
+        let ending = self.ending.clone();
+        let performed = self.actor.send(Perform { operation: Arc::downgrade(&operation), timing, turns, ending });
+        async move {
+            let _queued = operation;
             match performed.await {
                 Ok(Some(performed)) => performed,
                 // The caller has the same deadline, and knows better what to say.
@@ -90,13 +101,15 @@ impl OpenTransaction {
 
     /// Ends the transaction, and gives the command that commits it or says why it cannot.
     pub async fn prepare(self) -> Command {
-        self.0.send(Prepare).await.unwrap_or(Command::Commit(Commit::Ended(Ended::Lost)))
+        self.ending.cancel();
+        self.actor.send(Prepare).await.unwrap_or(Command::Commit(Commit::Ended(Ended::Lost)))
     }
 }
 
 impl Drop for OpenTransaction {
     fn drop(&mut self) {
-        self.0.do_send(Close);
+        self.ending.cancel();
+        self.actor.do_send(Close);
     }
 }
 
@@ -104,12 +117,16 @@ struct Transaction {
     /// It is away while an operation runs, and no other message is handled meanwhile.
     state: Result<Box<State>, Ended>,
     timer: SpawnHandle,
+    /// A timer that fell due during an operation fires although it is cancelled, and has to tell that it is old.
+    timers_started: u64,
 }
 
 struct Perform {
-    operation: Operation,
+    /// Its caller owns it, so one that times out in the mailbox takes no memory there.
+    operation: Weak<Mutex<Option<Operation>>>,
     timing: Timing,
     turns: Option<Turns>,
+    ending: CancellationToken,
 }
 
 struct Prepare;
@@ -136,10 +153,14 @@ impl Transaction {
 
     fn restart_timer(&mut self, context: &mut Context<Self>) {
         context.cancel_future(self.timer);
+        self.timers_started += 1;
+        let timer = self.timers_started;
         self.timer = match self.state.as_ref().map(|state| state.node.store.view().settings.idle_timeout) {
             Ok(idle) => context.run_later(idle, move |this, context| {
-                this.state = Err(Ended::Idle(idle));
-                this.restart_timer(context);
+                if this.timers_started == timer {
+                    this.state = Err(Ended::Idle(idle));
+                    this.restart_timer(context);
+                }
             }),
             Err(_) => context.run_later(LAST_WORDS, |_, context| context.stop()),
         };
@@ -158,18 +179,26 @@ impl Actor for Transaction {
 impl Handler<Perform> for Transaction {
     type Result = AtomicResponse<Self, Performed>;
 
-    fn handle(&mut self, Perform { operation, timing, turns }: Perform, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, Perform { operation, timing, turns, ending }: Perform, _: &mut Context<Self>) -> Self::Result {
         let state = self.take_state();
         let perform = async move {
             let mut state = match state {
                 Ok(state) => state,
                 Err(ended) => return (Err(ended.clone()), Some(Err(Failure::Ended(ended)))),
             };
+            let Some(operation) = operation.upgrade().and_then(|queued| queued.lock().take()) else {
+                return (Ok(state), None);
+            };
+            let is_write = matches!(operation, Operation::Write { .. });
             let perform = async {
-                let turn = futures_util::future::OptionFuture::from(turns.as_ref().map(Turns::take)).await;
+                let turn = OptionFuture::from(turns.as_ref().map(Turns::take)).await;
                 Ok((state.perform(operation, timing).await?, turn))
             };
-            let performed = timeout_at(timing.deadline, perform).await.ok();
+            let performed = tokio::select! {
+                biased;
+                performed = timeout_at(timing.deadline, perform) => performed.ok(),
+                () = ending.cancelled(), if !is_write => Some(Err(Failure::Ended(Ended::Lost))),
+            };
             match state.settle().map_err(Ended::TooLarge) {
                 Ok(()) => (Ok(state), performed),
                 Err(ended) => (Err(ended.clone()), Some(Err(Failure::Ended(ended)))),

@@ -103,6 +103,11 @@ impl Pending {
         !self.fields.is_empty() && self.fields.values().all(|change| matches!(change, Change::Remove))
     }
 
+    /// Whether the key may be absent under it, although it is not known to be deleted.
+    pub fn may_be_absent(&self) -> bool {
+        self.only_removes() || (!self.is_replaced && self.value.is_none() && self.fields.is_empty())
+    }
+
     /// What a read of `slice` finds, if the widened slice of the stored key is `stored`. A record may be left empty.
     pub fn over(&self, stored: Option<Found>, slice: &Slice, now: LogTime) -> Result<Option<Found>, Refusal> {
         let (deadline, stored) = stored.map_or((None, None), |found| (found.deadline, Some(found.content)));

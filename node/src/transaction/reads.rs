@@ -7,10 +7,12 @@ use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::cache::Held;
 use freshbound_protocol::data::{Content, Found, Tier};
+use freshbound_protocol::dependency::{Part, Tracker};
 use freshbound_protocol::id::SpaceId;
-use freshbound_protocol::limits::REPLY_BYTES;
+use freshbound_protocol::limits::{REPLY_BYTES, REQUEST_ITEMS};
 use freshbound_protocol::message::{Answer, Answers, Check, Demand, Failure, QueryAnswer, QueryCall, Read, Refusal};
-use freshbound_protocol::range::Slice;
+use freshbound_protocol::query::Source;
+use freshbound_protocol::range::{ByteRange, Slice};
 use freshbound_protocol::time::{LogTime, Moment};
 
 use super::caches::{Dated, Name, Record};
@@ -44,7 +46,12 @@ impl State {
         let place = self.place_of(&read.space, start).await?;
         for key in &read.keys {
             self.footprints[place].forget(key);
-            self.caches.forget_record(&(place, key.clone()));
+            let name = (place, key.clone());
+            self.caches.forget_record(&name);
+            // The commit depends on the new reading even if a pending write hides it.
+            if self.footprints[place].pending(key).is_some_and(|pending| pending.is_replaced) {
+                self.read_stored(&name, Slice::ALL.limit(0), read.demand, start).await?;
+            }
         }
         self.read(read, start).await
     }
@@ -55,9 +62,19 @@ impl State {
         }
         let read = self.footprints.iter().filter(|footprint| call.spaces().any(|space| space == footprint.space));
         let pending = read.map(|footprint| footprint.writes()).filter(|work| !work.mutations.is_empty()).collect();
+        let (space, source) = (call.space.clone(), call.query.source.clone());
         let (answer, dependencies, view) = self.node.queries.answer_in_transaction(call, pending, timing).await?;
-        let checks = self.node.reader.on_thread(move || view.checks(&dependencies)).await?;
-        for (space, checks) in checks {
+
+        // Where a pending increment puts a key in an index depends on what is stored, even if the query did not meet it.
+        let mut counters = Tracker::new([], REQUEST_ITEMS.most as usize);
+        if let (Source::Index { name, .. }, Some(own)) = (source, self.footprints.iter().find(|it| it.space == space)) {
+            let space = view.catalog.space(&space)?;
+            let keys = own.adding_to(&space.ready_index(&name)?.definition.field);
+            keys.into_iter().for_each(|key| counters.add(space.id, Part::Presence, ByteRange::only(key)));
+        }
+        let checks = move || Ok::<_, Refusal>([view.checks(&dependencies)?, view.checks(&counters.finish())?]);
+        let checks = self.node.reader.on_thread(checks).await?;
+        for (space, checks) in checks.into_iter().flatten() {
             let place = self.place_of(&space, timing.start).await?;
             checks.into_iter().try_for_each(|check| self.footprints[place].observe(check))?;
         }

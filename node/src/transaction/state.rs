@@ -5,13 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use freshbound_protocol::limits::{Limit, REQUEST_ITEMS};
 use freshbound_protocol::message::{
-    Command, Commit, Ended, Failure, Mutation, Operation, Refusal, Reply, TransactionStatus,
+    Action, Command, Commit, Demand, Ended, Failure, Mutation, Operation, Refusal, Reply, TransactionStatus,
 };
+use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::Moment;
 
 use super::Transactions;
 use super::caches::Caches;
 use super::footprint::Footprint;
+use super::pending::Pending;
 use crate::query::Timing;
 
 /// What a key, a field or a check takes in memory, beside its own bytes.
@@ -89,11 +91,17 @@ impl State {
         Ok(self.footprints.len() - 1)
     }
 
-    async fn write(&mut self, space: &str, mutation: Mutation, start: Moment) -> Result<(), Refusal> {
+    async fn write(&mut self, space: &str, mutation: Mutation, start: Moment) -> Result<(), Failure> {
         let (place, Mutation { key, ttl, action, .. }) = (self.place_of(space, start).await?, mutation);
-        let is_replaced = self.footprints[place].write(&key, action, ttl)?.is_replaced;
-        let name = (place, key);
-        if is_replaced {
+        let name = (place, key.clone());
+        // If this makes the key anew, it must not get the deadline of the one that was there, or was not.
+        if matches!(action, Action::SetFields(_) | Action::Increment { .. })
+            && self.footprints[place].pending(&key).is_some_and(Pending::may_be_absent)
+            && self.read_key(&name, &Slice::ALL.limit(0), Demand::default(), start).await?.found.is_none()
+        {
+            self.footprints[place].write(&key, Action::Delete, None)?;
+        }
+        if self.footprints[place].write(&key, action, ttl)?.is_replaced {
             self.caches.forget_record(&name);
         }
         self.caches.pin(name);

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use freshbound_protocol::data::Field;
 use freshbound_protocol::message::{
-    Action, Command, Commit, Failure, IndexDefinition, IndexInfo, IndexState, Mutation, Refusal, SpaceOptions, Work,
+    Action, Check, Command, Commit, Failure, IndexDefinition, IndexInfo, IndexState, Mutation, Refusal, SpaceOptions,
+    Tally, Work,
 };
 use freshbound_protocol::range::ByteRange;
 
@@ -123,4 +124,31 @@ fn a_commit_that_fails_in_its_second_space_leaves_nothing_in_the_first() {
     for space in ["default", "small"].map(|name| view.catalog.space(name).unwrap()) {
         assert_eq!((space.keys, view.head(space, b"k").unwrap().version), (1, version));
     }
+}
+
+#[test]
+fn entries_that_come_and_go_between_checkpoints_leave_nothing_to_pass() {
+    let mut replica = Replica::new();
+    replica.start_index();
+    let passing = |key: u32| [named(key, "same"), mutation(key.to_string(), Action::Delete)];
+    replica.run(mutate((0..100).flat_map(passing))).unwrap();
+    let view = replica.store.view();
+    let entries = view.catalog.space("default").unwrap().shelf.index_entries();
+    assert!(!view.rows.active.keys().any(|row| row.starts_with(entries.as_ref())));
+}
+
+#[test]
+fn ranges_that_overlap_are_each_validated_exactly() {
+    let mut replica = Replica::new();
+    let newest = replica.run(mutate(["a", "b", "c"].map(|key| named(key, "")))).unwrap().version;
+    let mut holds = |counts: [u32; 4]| {
+        let ranges =
+            [ByteRange::ALL, ByteRange::between("b", "c"), ByteRange::after("a"), ByteRange::between("c", "a")];
+        let checks =
+            ranges.into_iter().zip(counts).map(|(range, count)| Check::Keys { range, tally: Tally { count, newest } });
+        let work = Work { space: "default".to_owned(), checks: checks.collect(), mutations: Vec::new() };
+        replica.run(Command::Commit(Commit::Prepared(vec![work]))).is_ok()
+    };
+    assert!(holds([3, 1, 2, 0]));
+    assert_eq!([[2, 1, 2, 0], [3, 2, 2, 0], [3, 1, 3, 0], [3, 1, 2, 1]].map(holds), [false; 4]);
 }
