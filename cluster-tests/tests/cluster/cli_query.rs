@@ -1,13 +1,12 @@
 //! `query`, `index`, `query-cache` and `bench --queries`, run as a user runs them.
 
-use std::env;
-use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use cluster_tests::{Cluster, Node, eventually};
 use serde_json::{Value, json};
 
 use crate::cli::run;
+use crate::import::air_routes;
 
 const PORTS: &str = "\
 id,name,depth,land
@@ -128,11 +127,6 @@ async fn bench_measures_the_query_cache_and_leaves_no_space_behind() {
     assert_eq!([&report["two_hops"]["generated"]["walks"], &report["two_hops"]["own"]["ends"]], [8000, 2]);
     assert!(report["ratios"].as_object().unwrap().values().all(Value::is_f64), "{report}");
     assert_eq!(cluster.client().await.spaces().await.unwrap().len(), 1);
-}
-
-fn air_routes() -> PathBuf {
-    let beside_the_repository = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from).join("air-routes")
 }
 
 #[tokio::test]

@@ -174,16 +174,19 @@ async fn a_dry_run_shows_rows_as_they_would_be_stored() {
     assert_eq!(shown("--link to").await["more_fields"], json!({ "link/b": "{}" }));
 }
 
-fn shared_data() -> PathBuf {
+pub fn air_routes() -> PathBuf {
     let beside_the_repository = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from)
+    let folder =
+        env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from).join("air-routes");
+    assert!(folder.is_dir(), "{} is missing: set FRESHBOUND_SHARED_DATA to the folder above it", folder.display());
+    folder
 }
 
 #[tokio::test]
 #[ignore = "needs air-routes in ../shared/data, or in FRESHBOUND_SHARED_DATA"]
 async fn air_routes_are_imported_through_one_node_and_cached_by_another() {
     let cluster = Cluster::start(3).await;
-    let file = shared_data().join("air-routes/air-routes-nodes.csv");
+    let file = air_routes().join("air-routes-nodes.csv");
     let imported = cluster.node(0).cli(["import", "--key", "~id", "--json"]).args([file]).run().await.success();
     assert_eq!(imported.json()["keys"], 3749);
     // Without this, the other node could rightly answer from before the import, for as long as the bound.
@@ -198,9 +201,8 @@ async fn air_routes_are_imported_through_one_node_and_cached_by_another() {
 #[ignore = "needs air-routes in ../shared/data, or in FRESHBOUND_SHARED_DATA"]
 async fn air_routes_become_links_of_their_airports() {
     let cluster = Cluster::start(3).await;
-    let import = |node: usize, command: &str| {
-        cluster.node(node).cli(command.split(' ')).current_dir(shared_data().join("air-routes")).run()
-    };
+    let import =
+        |node: usize, command: &str| cluster.node(node).cli(command.split(' ')).current_dir(air_routes()).run();
     import(0, "import air-routes-nodes.csv --key ~id").await.success();
     let edges = import(1, "import air-routes-edges.csv --key ~from --link ~to --label ~label --json").await;
     assert_eq!(edges.success().json()["links"], 57_645);
