@@ -8,11 +8,15 @@ use freshbound_protocol::cache::Occupancy;
 use freshbound_protocol::message::{
     Admin, Command, Member, NodeStatus, Refusal, Reply, Request, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
 };
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
+use crate::cache::{CacheBuilder, CacheKey, InCluster, Shareable};
 use crate::driver::{Addresses, Handle, Job};
 use crate::error::{Error, WRONG_REPLY};
 use crate::near::Near;
+use crate::recording;
 use crate::space::Space;
 use crate::transaction::{Begin, Transaction};
 
@@ -71,12 +75,43 @@ impl Client {
         Space::new(self.handle.clone(), name)
     }
 
+    /// Describes a loading cache that is shared through the loader space called `name`. Keys go to the cluster as JSON,
+    /// and values as CBOR.
+    ///
+    /// ```no_run
+    /// # async fn example(client: freshbound_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// async fn load_name(id: u64) -> Result<String, std::io::Error> {
+    ///     std::fs::read_to_string(format!("names/{id}"))
+    /// }
+    ///
+    /// let names = client.cache::<u64, String>("names").max_bytes(64 << 20).build(load_name).await?;
+    /// let name = names.get(&42).await?; // one load in the whole cluster
+    /// names.update(&42, async { std::fs::write("names/42", "new") }).await??; // gone everywhere within the bound
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn cache<K, V>(&self, name: &str) -> CacheBuilder<K, V, InCluster>
+    where
+        K: CacheKey + Serialize,
+        V: Shareable + Serialize + DeserializeOwned,
+    {
+        CacheBuilder::in_cluster(self.clone(), name)
+    }
+
+    /// For a node that passes a call on to another.
+    #[doc(hidden)]
+    pub async fn call(&self, request: Request) -> Result<Reply, Error> {
+        self.handle.call(Job::Request(request), self.handle.deadline(None)).await
+    }
+
     /// Opens a transaction, once it is awaited.
     pub fn begin(&self) -> Begin {
         Begin::new(self.clone())
     }
 
     /// Runs `work` in a transaction and commits it, again on a conflict. See [`Begin::run`].
+    ///
+    /// An `async` closure may borrow what it uses, as below. To own it, clone it into an `async move` block instead.
     ///
     /// ```no_run
     /// # async fn example(client: freshbound_client::Client) -> Result<(), freshbound_client::Error> {
@@ -216,7 +251,8 @@ impl Client {
     }
 
     async fn admin(&self, admin: Admin) -> Result<Reply, Error> {
-        self.handle.call(Job::Request(Request::Admin(admin)), self.handle.deadline(None)).await
+        recording::spoil();
+        self.call(Request::Admin(admin)).await
     }
 
     async fn command(&self, command: Command) -> Result<(), Error> {

@@ -46,7 +46,7 @@ pub enum Error {
     #[error("unavailable: {0}")]
     Unavailable(String),
 
-    /// A value could not be turned into JSON, or is not the JSON of the type asked for.
+    /// A key or a value could not be encoded, or is not the JSON of the type asked for.
     #[error("the value does not match its type: {0}")]
     Json(String),
 }

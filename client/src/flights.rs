@@ -11,7 +11,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub struct Flights<K, V>(Mutex<HashMap<K, watch::Receiver<Option<Arc<V>>>>>);
+pub struct Flights<K, V>(Mutex<Board<K, V>>);
+
+struct Board<K, V> {
+    current: HashMap<K, watch::Sender<Option<Arc<V>>>>,
+    writes: u64,
+}
 
 pub enum Turn<'a, K: Eq + Hash, V> {
     Lead(Lead<'a, K, V>),
@@ -20,20 +25,48 @@ pub enum Turn<'a, K: Eq + Hash, V> {
 
 impl<K, V> Default for Flights<K, V> {
     fn default() -> Self {
-        Self(Mutex::default())
+        Self(Mutex::new(Board { current: HashMap::new(), writes: 0 }))
     }
 }
 
 impl<K: Clone + Eq + Hash, V> Flights<K, V> {
     pub fn take_turn(&self, key: K) -> Turn<'_, K, V> {
-        match self.0.lock().entry(key) {
-            Entry::Occupied(flight) => Turn::Join(Flight(flight.get().clone())),
+        match self.0.lock().current.entry(key) {
+            Entry::Occupied(flight) => Turn::Join(Flight(flight.get().subscribe())),
             Entry::Vacant(free) => {
-                let (result, flight) = watch::channel(None);
                 let key = free.key().clone();
-                free.insert(flight);
-                Turn::Lead(Lead { flights: self, key, result })
+                Turn::Lead(Lead { flights: self, key, result: free.insert(watch::Sender::new(None)).clone() })
             }
+        }
+    }
+
+    /// Makes a write that supersedes the flight of `key`, or with no key every flight, unless it returns false. Those
+    /// who have joined such a flight still get its result, but nobody else does and it is not kept.
+    pub fn supersede(&self, key: Option<&K>, write: impl FnOnce() -> bool) -> bool {
+        // Declared first, so that keys are dropped after the lock is.
+        let _superseded: Vec<_>;
+        let mut board = self.0.lock();
+        if !write() {
+            return false;
+        }
+        board.writes += 1;
+        _superseded = match key {
+            Some(key) => board.current.remove_entry(key).into_iter().collect(),
+            None => board.current.drain().collect(),
+        };
+        true
+    }
+
+    /// How many writes have been made through [`Flights::supersede`].
+    pub fn writes(&self) -> u64 {
+        self.0.lock().writes
+    }
+
+    /// Runs `keep` if no write has been made since [`Flights::writes`] gave `writes`, and lets none in meanwhile.
+    pub fn if_unwritten_since(&self, writes: u64, keep: impl FnOnce()) {
+        let board = self.0.lock();
+        if board.writes == writes {
+            keep();
         }
     }
 }
@@ -54,16 +87,31 @@ pub struct Lead<'a, K: Eq + Hash, V> {
 }
 
 impl<K: Eq + Hash, V> Lead<'_, K, V> {
+    /// Runs `keep` unless the flight has been superseded, and lets no write in meanwhile.
+    pub fn if_current(&self, keep: impl FnOnce()) {
+        let board = self.flights.0.lock();
+        if self.is_on(&board) {
+            keep();
+        }
+    }
+
     pub fn finish(self, result: V) {
         // It lands first, so that those who cannot take the result start a new flight.
         let sender = self.result.clone();
         drop(self);
         sender.send_replace(Some(Arc::new(result)));
     }
+
+    fn is_on(&self, board: &Board<K, V>) -> bool {
+        board.current.get(&self.key).is_some_and(|current| current.same_channel(&self.result))
+    }
 }
 
 impl<K: Eq + Hash, V> Drop for Lead<'_, K, V> {
     fn drop(&mut self) {
-        self.flights.0.lock().remove(&self.key);
+        let mut board = self.flights.0.lock();
+        if self.is_on(&board) {
+            board.current.remove(&self.key);
+        }
     }
 }

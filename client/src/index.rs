@@ -70,6 +70,7 @@ impl Space {
     }
 
     async fn request(&self, request: Request) -> Result<Reply, Error> {
+        crate::recording::spoil();
         self.handle.call(Job::Request(request), self.handle.deadline(None)).await
     }
 

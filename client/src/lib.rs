@@ -20,6 +20,7 @@
 //! hit only while it holds proof that none is missing. It finds the other nodes, and moves to one when its own
 //! fails or cannot prove freshness.
 
+mod cache;
 mod client;
 #[doc(hidden)]
 pub mod clock;
@@ -31,7 +32,9 @@ mod index;
 mod near;
 mod query;
 mod read;
+mod recording;
 mod space;
+mod table;
 mod transaction;
 mod watch;
 #[doc(hidden)]
@@ -44,20 +47,26 @@ pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
 pub use freshbound_protocol::feed::Cause;
 pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, Token, Version};
 pub use freshbound_protocol::message::{
-    Action, CacheStatus, CachedQuery, Condition, Effect, Ended, IndexDefinition, IndexInfo, IndexState, Matches,
-    Member, Mutation, NodeStatus, NotCached, OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
-    QueryCacheReport, QueryStatus, Refusal, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, TransactionStatus,
-    WhenFull,
+    Action, CacheStatus, CachedQuery, Condition, Effect, Ended, IndexDefinition, IndexInfo, IndexState, LoaderStatus,
+    Matches, Member, Mutation, NodeStatus, NotCached, OpenTransactions, QueryCacheChanges, QueryCacheLimits,
+    QueryCacheMode, QueryCacheReport, QueryStatus, Refusal, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
+    SpaceSource, Subject, TransactionStatus, WhenFull,
 };
 pub use freshbound_protocol::order::Kind;
 pub use freshbound_protocol::query::{Filter, Operand, Query, QueryRow, Span, Statistics, Term};
 pub use freshbound_protocol::range::{ByteRange, Slice};
 
+pub use crate::cache::{
+    Cache, CacheBuilder, CacheEntry, CacheKey, InCluster, InProcess, LoadError, Loader, Shareable, tag,
+};
 pub use crate::client::{Builder, Client};
 pub use crate::error::Error;
 pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Row, Scan};
 pub use crate::space::Space;
+pub use crate::table::{
+    CacheStatistics, Clock, FakeClock, MemoryPressure, Removal, RemovalCause, SystemMemory, WeakKey,
+};
 pub use crate::transaction::{Begin, Transaction, TransactionGet, TransactionQuery, TransactionWrite};
 pub use crate::watch::{Event, Watch};
 pub use crate::write::{Counted, Write, Written};

@@ -12,6 +12,7 @@ use freshbound_protocol::time::Moment;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use crate::cache::Followers;
 use crate::read::Loads;
 use crate::watch::Watchers;
 
@@ -20,6 +21,7 @@ const HISTORY_BYTES: usize = 1 << 20;
 
 pub(crate) struct Near {
     pub cache: Cache,
+    pub followers: Followers,
     pub is_enabled: bool,
     capacity: u64,
     has_room_for_results: Once,
@@ -38,6 +40,7 @@ impl Near {
     pub fn new(capacity: u64) -> Self {
         Self {
             cache: Cache::new(Position::default(), capacity, HISTORY_BYTES),
+            followers: Followers::default(),
             is_enabled: capacity > 0,
             capacity,
             has_room_for_results: Once::new(),
@@ -116,6 +119,8 @@ const UNKNOWN: u64 = u64::MAX;
 pub(crate) struct SpaceState {
     pub name: String,
     pub scope: Arc<Scope>,
+    /// The id that it had when it was last subscribed to.
+    id: AtomicU64,
     /// The space's own bound, in nanoseconds.
     bound: AtomicU64,
     pub loads: Loads,
@@ -127,6 +132,14 @@ impl SpaceState {
     #[inline]
     pub fn bound(&self) -> Option<Duration> {
         Some(self.bound.load(Acquire)).filter(|&nanos| nanos != UNKNOWN).map(Duration::from_nanos)
+    }
+
+    pub fn id(&self) -> SpaceId {
+        SpaceId(self.id.load(Acquire))
+    }
+
+    pub fn set_id(&self, id: SpaceId) {
+        self.id.store(id.0, Release);
     }
 
     pub fn set_bound(&self, bound: Option<Duration>) {

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_protocol::data::Field;
-use freshbound_protocol::message::{Action, Command, Condition, Mutation};
+use freshbound_protocol::id::SpaceId;
+use freshbound_protocol::message::{Action, Command, Condition, Invalidate, Mutation, Subject};
 use freshbound_protocol::query::Query;
 use freshbound_protocol::range::ByteRange;
 use serde::Serialize;
@@ -133,6 +134,22 @@ impl Space {
     /// Removes every key, in a time that does not depend on how many there are.
     pub async fn clear(&self) -> Result<Written, Error> {
         Written::of(&self.handle, Command::ClearSpace { space: self.name().to_owned() }, None).await
+    }
+
+    /// Invalidates values of a loader space, in every process. A key is named by its JSON, or if it is text by that
+    /// text. Unlike [`Cache::invalidate`](crate::Cache::invalidate), it is not retried after it has failed.
+    pub async fn invalidate(&self, subjects: Vec<Subject>) -> Result<Written, Error> {
+        let invalidate =
+            Invalidate { space: self.name().to_owned(), subjects, intent: None, default_clean_wait: Duration::ZERO };
+        Written::of(&self.handle, Command::Invalidate(invalidate), None).await
+    }
+
+    /// Subscribes unless it has, and gives the space's id.
+    pub(crate) async fn follow(&self, deadline: Instant) -> Result<SpaceId, Error> {
+        if self.state.bound().is_none() {
+            self.subscribe(deadline).await?;
+        }
+        Ok(self.state.id())
     }
 
     /// Has the space's invalidations sent to this client, and learns its bound.

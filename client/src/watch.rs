@@ -44,6 +44,7 @@ pub struct Watch {
 
 impl Watch {
     pub(crate) async fn start(space: Space, range: ByteRange) -> Result<Self, Error> {
+        crate::recording::spoil();
         let events = listen(&space, &range).await?;
         let events = stream::unfold(Some((space, range, events)), |state| async move {
             let (space, range, mut events) = state?;

@@ -97,6 +97,8 @@ impl Written {
     }
 
     pub(crate) async fn of(handle: &Handle, command: Command, timeout: Option<Duration>) -> Result<Self, Error> {
+        // What a write returns depends on what was there.
+        crate::recording::spoil();
         match handle.call(Job::Write(command), handle.deadline(timeout)).await? {
             Reply::Committed { committed, token } => {
                 Ok(Self { version: committed.version, token, effects: committed.effects })

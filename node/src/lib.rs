@@ -1,6 +1,6 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `transaction`, `query`, `cache`, `feed`, `consensus`, `store`, `disk`, and
+//! Imports run one way: `cli`, `server`, `loader`, `transaction`, `query`, `cache`, `feed`, `consensus`, `store`, `disk`, and
 //! then the protocol crate, which holds the rules of proofs and fills.
 
 mod blocking;
@@ -12,6 +12,7 @@ mod disk;
 pub mod faults;
 mod feed;
 mod halt;
+mod loader;
 mod query;
 pub mod server;
 pub mod settings;

@@ -131,6 +131,10 @@ pub enum Tier {
     Store,
     /// The caches of the transaction that is reading.
     Transaction,
+    /// The database cache of another node, which is the key's home.
+    Peer,
+    /// The application's own loader.
+    Origin,
 }
 
 impl fmt::Display for Tier {
@@ -140,6 +144,8 @@ impl fmt::Display for Tier {
             Tier::Memory => "memory",
             Tier::Store => "store",
             Tier::Transaction => "transaction",
+            Tier::Peer => "peer",
+            Tier::Origin => "origin",
         })
     }
 }

@@ -9,9 +9,14 @@ use bytes::Bytes;
 use foldhash::fast::RandomState;
 use serde::{Deserialize, Serialize};
 
+use crate::codec::counted;
 use crate::feed::{Invalidation, Target};
 use crate::id::SpaceId;
+use crate::limits::ITEM_OVERHEAD;
 use crate::range::ByteRange;
+
+/// The dependencies of a cached result are widened to this many ranges.
+pub const MOST_RANGES: usize = 4096;
 
 /// What was read of some keys.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -29,6 +34,7 @@ pub struct Dependency {
     pub space: SpaceId,
     pub part: Part,
     /// In order, and apart from each other.
+    #[serde(deserialize_with = "counted")]
     pub keys: Vec<ByteRange>,
 }
 
@@ -47,11 +53,25 @@ impl Dependency {
 
 /// All that a result depends on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Dependencies(Vec<Dependency>);
+pub struct Dependencies(#[serde(deserialize_with = "counted")] Vec<Dependency>);
 
 impl Dependencies {
     pub fn iter(&self) -> impl Iterator<Item = &Dependency> {
         self.0.iter()
+    }
+
+    /// What they count for in a request.
+    pub fn weight(&self) -> usize {
+        let fields = self.iter().filter_map(|it| if let Part::Fields(fields) = &it.part { Some(fields) } else { None });
+        self.iter().flat_map(|it| &it.keys).chain(fields).map(|range| ITEM_OVERHEAD + range.weight()).sum()
+    }
+
+    /// All that either depends on.
+    #[must_use]
+    pub fn union(&self, other: &Dependencies) -> Dependencies {
+        let mut both = Tracker::new([], MOST_RANGES);
+        [self, other].into_iter().for_each(|each| both.add_all(each));
+        both.finish()
     }
 
     /// Each space once.
@@ -79,6 +99,9 @@ pub struct Tracker {
     most_ranges: usize,
 }
 
+/// Past this many different parts, any other fields count as the whole record.
+const MOST_FIELD_RANGES: usize = 512;
+
 /// Long keys are widened sooner, once they average this over the ceiling on ranges.
 const BYTES_PER_RANGE: usize = 256;
 
@@ -93,7 +116,12 @@ impl Tracker {
         if keys.is_empty() {
             return;
         }
-        let ranges = self.read.entry((space, part)).or_default();
+        let mut group = (space, part);
+        if self.read.len() >= MOST_FIELD_RANGES && matches!(group.1, Part::Fields(_)) && !self.read.contains_key(&group)
+        {
+            group.1 = Part::Fields(ByteRange::ALL);
+        }
+        let ranges = self.read.entry(group).or_default();
         let ByteRange { mut start, mut end } = keys;
         // Those that it overlaps or touches become part of it, from the last to the first.
         while let Some((other_start, other_end)) = ranges
@@ -115,6 +143,14 @@ impl Tracker {
         self.ranges += 1;
         ranges.insert(start, end);
         while (self.ranges > self.most_ranges || self.bytes > self.most_ranges * BYTES_PER_RANGE) && self.widen() {}
+    }
+
+    /// Depends on all that another result does.
+    pub fn add_all(&mut self, dependencies: &Dependencies) {
+        for Dependency { space, part, keys } in dependencies.iter() {
+            self.read.entry((*space, Part::Presence)).or_default();
+            keys.iter().for_each(|keys| self.add(*space, part.clone(), keys.clone()));
+        }
     }
 
     /// The ranges get memory of their own: a key may be a slice of something far larger.

@@ -55,6 +55,11 @@ random_id! {
     WriterId
 }
 
+random_id! {
+    /// Drawn by a home node for each leave that it gives to load a value.
+    LeaseId
+}
+
 /// Names one life of a space: a space that is dropped and made again has another id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SpaceId(pub u64);

@@ -38,6 +38,10 @@ pub const INDEXES: Limit = Limit { name: "indexes in a space", most: 16 };
 pub const INDEXED_VALUE_BYTES: Limit = Limit { name: "bytes in an indexed value", most: KIB };
 pub const QUERY_BYTES: Limit = Limit { name: "bytes in a query", most: MIB };
 pub const QUERY_STEPS: Limit = Limit { name: "steps, terms and parameters in a query", most: 256 };
+/// A key, and the names of its type and its value's.
+pub const SLOT_BYTES: Limit = Limit { name: "bytes in the key and type names of a loaded value", most: 40 * KIB };
+pub const TAGS: Limit = Limit { name: "tags on a value", most: 1024 };
+pub const DEPENDENCY_GROUPS: Limit = Limit { name: "spaces and slices that a memoized value reads", most: 1024 };
 pub const SETTING_BYTES: Limit = Limit { name: "bytes in a setting", most: 256 };
 pub const ADDRESS_BYTES: Limit = Limit { name: "bytes in an address", most: 300 };
 
@@ -49,3 +53,5 @@ pub const CALLS_IN_FLIGHT: usize = 1024;
 
 pub const LONGEST_TIME_TO_LIVE: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 pub const LONGEST_SPACE_BOUND: Duration = Duration::from_secs(24 * 3600);
+/// Of an intent or a clean-up wait.
+pub const LONGEST_HOLD: Duration = Duration::from_secs(24 * 3600);

@@ -72,6 +72,7 @@ impl Subscriptions {
             let earlier = self.spaces.iter().find(|(_, known)| Arc::ptr_eq(known, state)).map(|(&id, _)| id);
             earlier.into_iter().for_each(|earlier| self.remove(earlier));
             self.near.cache.attach(space, &state.scope);
+            state.set_id(space);
             self.spaces.insert(space, state.clone());
         }
         state.set_bound(Some(bound));
@@ -82,6 +83,7 @@ impl Subscriptions {
         let changes = Arc::new(changes);
         // The cache goes first, so that whoever is told of a change reads it.
         self.near.cache.apply(changes.clone());
+        self.near.followers.apply(&changes.invalidations);
         for invalidation in &changes.invalidations {
             let Some(state) = self.spaces.get(&invalidation.space) else { continue };
             state.watchers.tell(invalidation);
@@ -106,6 +108,9 @@ impl Subscriptions {
 
     fn remove(&mut self, space: SpaceId) {
         self.near.cache.detach(space);
+        // A value that was being admitted meanwhile is in its table once this lock is free.
+        self.near.cache.with_history(|_| ());
+        self.near.followers.forget(space);
         if let Some(state) = self.spaces.remove(&space) {
             state.set_bound(None);
             state.watchers.interrupt();

@@ -15,11 +15,11 @@ use tokio::time::{Instant, timeout_at};
 
 pub use self::result::QueryResult;
 pub use self::stream::QueryStream;
-use crate::clock;
 use crate::driver::{Handle, Job};
 use crate::error::{Error, WRONG_REPLY};
 use crate::read::{Options, read_options};
 use crate::space::Space;
+use crate::{clock, recording};
 
 /// A query that has not been run. Await it for a [`QueryResult`], or [`stream`](RunQuery::stream) its rows.
 ///
@@ -47,6 +47,7 @@ impl RunQuery {
 
     /// Starts the query, and fetches its rows in batches as they are taken. The time limit is for each batch.
     pub async fn stream(self) -> Result<QueryStream, Error> {
+        recording::spoil();
         let (handle, timeout) = (self.space.handle.clone(), self.options.timeout);
         QueryStream::open(handle, timeout, |cursor| self.call(Delivery::Stream(cursor))).await
     }
@@ -54,6 +55,9 @@ impl RunQuery {
     async fn run(self) -> Result<QueryResult, Error> {
         let (handle, start) = (self.space.handle.clone(), clock::now());
         let (near, deadline) = (&handle.near, handle.deadline(self.options.timeout));
+        if recording::is_on() {
+            return self.run_recorded(deadline).await.inspect_err(|_| recording::spoil());
+        }
         let Some(key) = self.near_key() else {
             return ask(&handle, Request::Query(self.call(Delivery::Whole)), deadline).await.map(QueryResult::from);
         };
@@ -68,11 +72,30 @@ impl RunQuery {
         Ok(answer.into())
     }
 
+    /// For a memoized function, which needs the result's dependencies whether or not it is cached.
+    async fn run_recorded(self, deadline: Instant) -> Result<QueryResult, Error> {
+        let (handle, is_trackable) = (self.space.handle.clone(), self.is_trackable());
+        let call = self.call(Delivery::Tracked);
+        for space in call.spaces().map(|name| Space::new(handle.clone(), name)).collect::<Vec<_>>() {
+            space.follow(deadline).await?;
+        }
+        let answer = ask(&handle, Request::Query(call), deadline).await?;
+        match &answer.delivered {
+            Delivered::ToKeep(computed) if is_trackable => recording::depend_on(&handle.near, computed),
+            _ => recording::spoil(),
+        }
+        Ok(answer.into())
+    }
+
+    /// Whether the feed that a client can follow says when its result changes.
+    fn is_trackable(&self) -> bool {
+        !(self.query.is_random() || self.query.reads_the_time() || self.query.reads_system_data())
+    }
+
     /// `None` if the near cache can be of no use. The flag is part of the key, as only nodes know the mode.
     fn near_key(&self) -> Option<Bytes> {
         let Self { space, query, cache, .. } = self;
-        let is_never_kept = query.is_random() || query.reads_the_time() || query.reads_system_data();
-        (space.handle.near.is_enabled && *cache != Some(false) && !is_never_kept)
+        (space.handle.near.is_enabled && *cache != Some(false) && self.is_trackable())
             .then(|| [&query.cache_key(space.name())[..], &[cache.is_some().into()]].concat().into())
     }
 
@@ -100,7 +123,7 @@ impl RunQuery {
             }
         };
         Ok(near.cache.lookup_result(key, clock::now()).map(|kept| QueryResult {
-            findings: kept.computed.findings.clone(),
+            findings: kept.computed.result.clone(),
             tier: Tier::Near,
             age,
             not_cached: None,

@@ -5,8 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::cache::{Fill, Ticket};
 use freshbound_protocol::data::Tier;
+use freshbound_protocol::dependency::Part;
 use freshbound_protocol::message::{Answer, Answers, Demand, Read, Reply, Request};
-use freshbound_protocol::range::Slice;
+use freshbound_protocol::range::{ByteRange, Slice};
 use freshbound_protocol::time::{LogTime, Moment};
 use tokio::time::{Instant, timeout_at};
 
@@ -15,6 +16,7 @@ use crate::clock;
 use crate::driver::Job;
 use crate::error::{Error, WRONG_REPLY};
 use crate::flights::{Flights, Turn};
+use crate::recording::{self, Note};
 use crate::space::Space;
 
 /// Only equal reads are shared, so none waits for a stricter one.
@@ -50,6 +52,22 @@ impl<'a> Fetch<'a> {
     }
 
     pub async fn one(self, key: Bytes) -> Result<Entry, Error> {
+        let notes = |entry: &Entry| vec![self.note(&key, entry)];
+        recording::read(self.space, self.deadline, self.read_one(key.clone()), notes).await
+    }
+
+    pub async fn many(self, keys: Vec<Bytes>) -> Result<Vec<Entry>, Error> {
+        let notes = |entries: &Vec<Entry>| keys.iter().zip(entries).map(|(key, entry)| self.note(key, entry)).collect();
+        recording::read(self.space, self.deadline, self.read_many(&keys), notes).await
+    }
+
+    /// An entry shows its version too, but a function that is memoized should not depend on that.
+    fn note(&self, key: &Bytes, entry: &Entry) -> Note {
+        let deadline = entry.found.as_ref().and_then(|found| found.deadline);
+        Note { part: Part::Fields(self.slice.range.clone()), keys: ByteRange::only(key), deadline }
+    }
+
+    async fn read_one(&self, key: Bytes) -> Result<Entry, Error> {
         let Some(age) = self.prove_near(std::slice::from_ref(&key)).await? else {
             return Ok(Entry::of(&self.ask(vec![key]).await?.answers, 0));
         };
@@ -76,11 +94,12 @@ impl<'a> Fetch<'a> {
         Ok(Entry::of(&self.ask(vec![key]).await?.answers, 0))
     }
 
-    pub async fn many(self, keys: Vec<Bytes>) -> Result<Vec<Entry>, Error> {
-        let age = self.prove_near(&keys).await?;
+    async fn read_many(&self, keys: &[Bytes]) -> Result<Vec<Entry>, Error> {
+        let age = self.prove_near(keys).await?;
         let now = clock::now();
         let hits: Vec<_> = keys.iter().map(|key| near_entry(self.space, key, &self.slice, now, age?)).collect();
-        let misses: Vec<_> = keys.into_iter().zip(&hits).filter(|(_, hit)| hit.is_none()).map(|(key, _)| key).collect();
+        let misses: Vec<_> =
+            keys.iter().zip(&hits).filter(|(_, hit)| hit.is_none()).map(|(key, _)| key.clone()).collect();
         if misses.is_empty() {
             return Ok(hits.into_iter().flatten().collect());
         }

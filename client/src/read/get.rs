@@ -9,9 +9,9 @@ use futures_util::future::BoxFuture;
 
 use super::fetch::{Fetch, near_entry};
 use super::{Entry, Options, read_options};
-use crate::clock;
 use crate::error::Error;
 use crate::space::{Space, copy};
+use crate::{clock, recording};
 
 static WHOLE: Slice = Slice::ALL;
 
@@ -85,7 +85,9 @@ impl<K: AsRef<[u8]>> Future for GetFuture<'_, K> {
         if this.miss.is_none() {
             // A loop of hits would otherwise never yield, and starve the task that brings invalidations and proofs.
             ready!(tokio::task::coop::poll_proceed(context)).made_progress();
-            if let Some(entry) = this.get.hit() {
+            if !recording::is_on()
+                && let Some(entry) = this.get.hit()
+            {
                 return Poll::Ready(Ok(entry));
             }
         }

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use freshbound_protocol::data::Tier;
+use freshbound_protocol::dependency::Part;
 use freshbound_protocol::message::{self, Reply, Request};
 use freshbound_protocol::range::ByteRange;
 use futures_util::future::BoxFuture;
@@ -10,6 +11,7 @@ use futures_util::{Stream, TryStreamExt, stream};
 use super::{Entry, Options, read_options};
 use crate::driver::Job;
 use crate::error::{Error, WRONG_REPLY};
+use crate::recording::{self, Note};
 use crate::space::Space;
 
 /// A read of a range. Await it for the first [`Page`], or take all of its [`rows`](Scan::rows).
@@ -64,6 +66,16 @@ impl Scan {
     }
 
     async fn first_page(self) -> Result<Page, Error> {
+        let (space, range) = (self.space.clone(), self.range.clone());
+        let notes = |page: &Page| {
+            let end = page.rest.as_ref().map(|rest| rest.start.clone()).or(range.end);
+            let deadline = page.rows.iter().filter_map(|row| row.entry.found.as_ref()?.deadline).min();
+            vec![Note { part: Part::Fields(ByteRange::ALL), keys: ByteRange { start: range.start, end }, deadline }]
+        };
+        recording::read(&space, space.handle.deadline(self.options.timeout), self.read_page(), notes).await
+    }
+
+    async fn read_page(self) -> Result<Page, Error> {
         let Self { space, range, page_size: limit, options } = self;
         let end = range.end.clone();
         let scan = message::Scan { space: space.name().to_owned(), range, limit, demand: options.demand };

@@ -176,6 +176,7 @@ impl Transaction {
     }
 
     async fn perform(&self, operation: Operation, timeout: Option<Duration>) -> Result<Reply, Error> {
+        crate::recording::spoil();
         let request = Request::InTransaction { transaction: self.id, operation: Box::new(operation) };
         let deadline = self.handle.deadline(timeout.or(self.options.timeout));
         let reply = self.handle.call(Job::Request(request), deadline).await;

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
 use freshbound_client::clock;
+use freshbound_protocol::cache::Cache;
 use freshbound_protocol::feed::Target;
 
 pub use self::reader::{Proven, Reader};
@@ -43,16 +44,20 @@ impl DatabaseCache {
     }
 
     fn apply_settings(&self) {
-        let Settings { db_cache, db_cache_size, feed_history, .. } = *self.settings;
-        self.holder.cache.set_capacity(if db_cache { db_cache_size } else { 0 });
-        self.holder.cache.set_history_capacity(feed_history.try_into().unwrap_or(usize::MAX));
+        let cache = &self.holder.cache;
+        // Values give way in turn once the entries have grown.
+        cache.set_capacity(size(&self.settings) - cache.values_held().1.min(size(&self.settings) / 2));
+        cache.set_history_capacity(self.settings.feed_history.try_into().unwrap_or(usize::MAX));
     }
 
     /// Only frees memory: what a sweep removes is already never served.
     fn sweep(&mut self, context: &mut Context<Self>) {
         let longest = Some(self.settings.db_cache_time).filter(|longest| !longest.is_zero());
         self.unswept_for += SWEEP_PAUSE;
-        if !self.has_unreachable_entries && longest.is_none_or(|longest| self.unswept_for < longest / 4) {
+        self.apply_settings();
+        let room = room_for_values(&self.holder.cache, &self.settings);
+        let has_dead_weight = self.has_unreachable_entries || self.holder.cache.values_held().1 > room;
+        if !has_dead_weight && longest.is_none_or(|longest| self.unswept_for < longest / 4) {
             context.run_later(SWEEP_PAUSE, Self::sweep);
             return;
         }
@@ -61,11 +66,21 @@ impl DatabaseCache {
         let sweep = blocking(move || {
             holder.cache.sweep(longest.map(|longest| clock::now() - longest));
             holder.cache.sweep_results(clock::now());
+            while holder.cache.trim_values(room) {}
         });
         context.spawn(sweep.into_actor(self).map(|(), _, context| {
             context.run_later(SWEEP_PAUSE, Self::sweep);
         }));
     }
+}
+
+/// Loaded values share the database cache with the store's entries. Each may take half, and what the other leaves.
+pub fn room_for_values(cache: &Cache, settings: &Settings) -> u64 {
+    size(settings) - cache.occupancy().bytes.min(size(settings) / 2)
+}
+
+fn size(settings: &Settings) -> u64 {
+    if settings.db_cache { settings.db_cache_size } else { 0 }
 }
 
 impl Actor for DatabaseCache {

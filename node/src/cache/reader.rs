@@ -102,7 +102,8 @@ impl Reader {
     /// Waits for a view that has `space`.
     pub async fn find_space(&self, space: &str, start: Moment) -> Result<(), Refusal> {
         if self.store.view().catalog.space(space).is_err() {
-            self.prove_space(space, Demand::default(), start).await?;
+            let find = |view: &View| view.catalog.space(space).map(|space| ((), view.bound(space)));
+            self.prove(Demand::default(), start, find).await?;
         }
         Ok(())
     }
@@ -140,7 +141,8 @@ impl Reader {
     }
 
     async fn prove_space(&self, name: &str, demand: Demand, start: Moment) -> Result<Proven<Space>, Refusal> {
-        self.prove(demand, start, |view| view.catalog.space(name).map(|space| (space.clone(), view.bound(space)))).await
+        let find = |view: &View| view.catalog.store_space(name).map(|space| (space.clone(), view.bound(space)));
+        self.prove(demand, start, find).await
     }
 
     fn hit(&self, view: &View, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Answer> {

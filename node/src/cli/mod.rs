@@ -11,6 +11,7 @@ mod export;
 mod failure;
 mod import;
 mod index;
+mod invalidate;
 mod layers;
 mod member;
 mod output;
@@ -68,6 +69,8 @@ enum Command {
     Incr(write::Increment),
     /// Change a key's time to live
     Expire(write::Expire),
+    /// Drop values of a loader space from every cache
+    Invalidate(invalidate::Invalidate),
     /// List keys in order, with what they hold
     Scan(read::Scan),
     /// Print changes to keys as they happen
@@ -127,6 +130,7 @@ impl Command {
             Command::Del(delete) => block_on(delete.run(target, out)),
             Command::Incr(increment) => block_on(increment.run(target, out)),
             Command::Expire(expire) => block_on(expire.run(target, out)),
+            Command::Invalidate(invalidate) => block_on(invalidate.run(target, out)),
             Command::Scan(scan) => block_on(scan.run(target, out)),
             Command::Watch(watch) => block_on(watch.run(target, out)),
             Command::Query(query) => block_on(query.run(target, out)),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use freshbound_client::{SpaceChanges, SpaceInfo, SpaceOptions, WhenFull};
+use freshbound_client::{SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull};
 use serde_json::{Value, json};
 
 use super::output::{self, Output, escape, millis, rough_size};
@@ -12,7 +12,13 @@ use crate::settings::units::{format_duration, format_size, parse_bound, parse_si
 #[derive(clap::Subcommand)]
 pub(super) enum SpaceCommand {
     /// Make a space
-    Create(Described),
+    Create {
+        #[command(flatten)]
+        space: Described,
+        /// Its values come from an application's loader, and it stores none
+        #[arg(long)]
+        loader: bool,
+    },
     /// List the spaces, with their sizes and settings
     List,
     /// Change the settings of a space
@@ -39,6 +45,9 @@ pub(super) struct Described {
     /// At the quota, `refuse` writes or `evict` the keys that were written longest ago
     #[arg(long, value_name = "POLICY", value_parser = parse_policy)]
     when_full: Option<WhenFull>,
+    /// How long after an invalidation a loader space keeps no value; `default` follows cache.db_cache_clean_wait
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| clearable(text, "default", parse_bound))]
+    clean_wait: Option<Clearable<Duration>>,
 }
 
 impl Described {
@@ -47,6 +56,7 @@ impl Described {
             max_staleness: self.max_staleness.as_ref().map(|bound| bound.0),
             quota: self.quota.as_ref().map(|quota| quota.0),
             when_full: self.when_full,
+            clean_wait: self.clean_wait.as_ref().map(|wait| wait.0),
         }
     }
 }
@@ -73,13 +83,17 @@ fn policy_name(policy: WhenFull) -> &'static str {
 impl SpaceCommand {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         if matches!(&self, SpaceCommand::Set(space) if space.changes() == SpaceChanges::default()) {
-            return Err(Failure::BadInput("name a change: --max-staleness, --quota or --when-full".to_owned()));
+            return Err(Failure::BadInput(
+                "name a change: --max-staleness, --quota, --when-full or --clean-wait".to_owned(),
+            ));
         }
         let client = target.connect().await?;
         let (done, name) = match self {
             SpaceCommand::List => return print_list(&client.spaces().await?, out),
-            SpaceCommand::Create(space) => {
-                client.create_space(&space.name, space.changes().applied_to(SpaceOptions::default())).await?;
+            SpaceCommand::Create { space, loader } => {
+                let source = if loader { SpaceSource::Loader } else { SpaceSource::Store };
+                let options = space.changes().applied_to(SpaceOptions { source, ..SpaceOptions::default() });
+                client.create_space(&space.name, options).await?;
                 ("created", space.name)
             }
             SpaceCommand::Set(space) => {
@@ -100,7 +114,7 @@ impl SpaceCommand {
 }
 
 fn print_list(spaces: &[SpaceInfo], out: &mut Output) -> Result<(), Failure> {
-    let headings = ["NAME", "KEYS", "SIZE", "BOUND", "QUOTA", "WHEN FULL"];
+    let headings = ["NAME", "KEYS", "SIZE", "BOUND", "QUOTA", "WHEN FULL", "SOURCE"];
     out.result(&spaces.iter().map(document).collect(), output::table(&headings, spaces.iter().map(row)))
 }
 
@@ -113,11 +127,13 @@ fn document(space: &SpaceInfo) -> Value {
         "follows_default_bound": space.options.max_staleness.is_none(),
         "quota": space.options.quota,
         "when_full": policy_name(space.options.when_full),
+        "source": space.options.source.to_string(),
+        "clean_wait_ms": space.options.clean_wait.map(millis),
     })
 }
 
 fn row(space: &SpaceInfo) -> Vec<String> {
-    let SpaceOptions { max_staleness, quota, when_full } = space.options;
+    let SpaceOptions { max_staleness, quota, when_full, source, clean_wait } = space.options;
     vec![
         space.name.clone(),
         space.keys.to_string(),
@@ -125,5 +141,7 @@ fn row(space: &SpaceInfo) -> Vec<String> {
         format_duration(space.max_staleness) + if max_staleness.is_none() { " (default)" } else { "" },
         quota.map_or_else(|| "none".to_owned(), format_size),
         policy_name(when_full).to_owned(),
+        clean_wait
+            .map_or_else(|| source.to_string(), |wait| format!("{source}, clean-up wait {}", format_duration(wait))),
     ]
 }

@@ -33,7 +33,7 @@ pub(super) struct Execution {
 
 impl Execution {
     pub fn new(call: &QueryCall, view: Arc<View>, now: LogTime, most_ranges: Option<usize>) -> Result<Self, Refusal> {
-        let spaces = call.spaces().map(|name| view.catalog.space(name).cloned()).collect::<Result<_, _>>()?;
+        let spaces = call.spaces().map(|name| view.catalog.store_space(name).cloned()).collect::<Result<_, _>>()?;
         let (query, mut run) = (&call.query, Run::new(view, spaces, most_ranges));
         let operands = Operands { parameters: &query.parameters, now };
         let rows = Some(steps::chain(sources::open(&query.source, &operands, &mut run)?, query, &operands)?);

@@ -26,7 +26,7 @@ use freshbound_client::clock;
 use freshbound_client::flights::{Flights, Turn as Flight};
 use freshbound_protocol::cache::{Computed, Rejection, Ticket};
 use freshbound_protocol::data::Tier;
-use freshbound_protocol::dependency::Dependencies;
+use freshbound_protocol::dependency::{Dependencies, MOST_RANGES};
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::limits::REQUEST_ITEMS;
 use freshbound_protocol::message::{
@@ -52,9 +52,6 @@ const QUERY_THREADS: usize = 64;
 
 /// Each stream keeps a view, and so keeps the store from reusing pages.
 const MOST_STREAMS: usize = 256;
-
-/// The dependencies of a cached result are widened to this many ranges.
-const MOST_RANGES: usize = 4096;
 
 /// A caller who cannot take the result of a run that it joined may join the next, which starts late enough for it.
 const MOST_JOINS: u32 = 2;
@@ -199,11 +196,11 @@ impl Queries {
     /// Waits for a view that has the query's spaces and index, and finds whether the result may be cached.
     async fn prove(&self, call: &QueryCall, start: Moment) -> Result<Proven<Option<NotCached>>, Refusal> {
         let find = |view: &View| {
-            let own = view.catalog.space(&call.space)?;
+            let own = view.catalog.store_space(&call.space)?;
             if let Source::Index { name, .. } = &call.query.source {
                 own.ready_index(name)?;
             }
-            let mut joined = call.query.joined_spaces().map(|name| view.catalog.space(name));
+            let mut joined = call.query.joined_spaces().map(|name| view.catalog.store_space(name));
             let bound = joined.try_fold(view.bound(own), |bound, space| space.map(|it| bound.min(view.bound(it))))?;
             Ok((policy::objection(call, view, own), bound))
         };
@@ -240,7 +237,7 @@ impl Queries {
         let true_at = view.catalog.position.index;
         let allowance = view.catalog.space(&call.space).map(|space| policy::allowance(&view, space));
         let exact = is_in_transaction.then_some(REQUEST_ITEMS.most as usize);
-        let most_ranges = exact.or(caching.ok().map(|_| MOST_RANGES));
+        let most_ranges = exact.or((caching.is_ok() || call.delivery == Delivery::Tracked).then_some(MOST_RANGES));
         let to_run = call.clone();
         let computed = self.on_thread(timing.deadline, move |patience| {
             let view = if pending.is_empty() { view } else { view.with_pending(pending)? };
@@ -251,7 +248,7 @@ impl Queries {
                 (hooks.after_store_read)(&[]);
             }
             let dependencies = Arc::new(execution.run.take_dependencies());
-            Ok::<_, Refusal>(Computed { findings, dependencies, deadline: execution.run.deadline, true_at })
+            Ok::<_, Refusal>(Computed { result: findings, dependencies, deadline: execution.run.deadline, true_at })
         });
         let computed = computed.await;
         if !self.reader.may_hand_on(true_at, computed.iter().filter_map(|it| it.deadline), log_time).await {
@@ -259,7 +256,7 @@ impl Queries {
         }
         let (computed, allowance) = (computed?, allowance?);
         let kept = caching.and_then(|ticket| {
-            if !computed.findings.warnings.is_empty() {
+            if !computed.result.warnings.is_empty() {
                 return Err(NotCached::Warned);
             }
             let key = call.query.cache_key(&call.space);
@@ -300,7 +297,8 @@ impl Ran {
         let Ran { computed, tier, not_cached } = self;
         let delivered = match call.delivery {
             Delivery::ToKeep if not_cached.is_none() => Delivered::ToKeep(computed),
-            _ => Delivered::Whole(computed.findings),
+            Delivery::Tracked => Delivered::ToKeep(computed),
+            _ => Delivered::Whole(computed.result),
         };
         QueryAnswer { delivered, age, tier, not_cached, time_in_node: clock::now().since(timing.start) }
     }

@@ -45,7 +45,7 @@ pub fn report(cache: &Cache, mode: QueryCacheMode, space: &Space) -> QueryCacheR
     let describe = |hits: u64, kept: &Kept| {
         let mut query = Query::from_cache_key(&kept.key).map(|query| query.to_string()).unwrap_or_default();
         query.truncate(query.floor_char_boundary(LONGEST_LISTED_QUERY));
-        let findings = &kept.computed.findings;
+        let findings = &kept.computed.result;
         let (count, run_time) = (findings.count, findings.statistics.run_time);
         CachedQuery { query, count, bytes: kept.bytes, hits, age: now.since(kept.filled), run_time }
     };

@@ -41,7 +41,8 @@ impl Row {
 
     /// The record that a field of the row belongs to, and its name there. No name means the plain value.
     pub fn locate<'a>(&self, name: &'a [u8]) -> (&Item, Option<&'a [u8]>) {
-        let joined = self.joined.iter().rev().find_map(|(alias, item)| Some((item, under(alias, name)?)));
+        let mut under_aliases = self.joined.iter().rev().filter_map(|(alias, item)| Some((item, under(alias, name)?)));
+        let joined = under_aliases.find(|(item, field)| field.is_some() || !item.is_record());
         joined.unwrap_or((&self.own, Some(name)))
     }
 
@@ -74,7 +75,7 @@ impl Row {
         let mut all: BTreeMap<Bytes, Bytes> = fields.iter().map(|it| (it.name.clone(), it.value.clone())).collect();
         let mut bytes = own.weight();
         for (alias, item) in &self.joined {
-            all.retain(|name, _| under(alias, name).is_none());
+            all.retain(|name, _| under(alias, name).flatten().is_none());
             let content = whole(item, run)?;
             bytes += content.weight();
             match content {

@@ -51,6 +51,10 @@ impl Item {
         2 * (size_of::<Self>() + self.key.len()) + inline
     }
 
+    pub fn is_record(&self) -> bool {
+        !matches!(&self.body, Body::Stored(head) if !head.is_record())
+    }
+
     fn keys(&self) -> ByteRange {
         ByteRange { start: self.scanned_from.as_ref().unwrap_or(&self.key).clone(), end: Some(successor(&self.key)) }
     }

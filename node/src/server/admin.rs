@@ -80,6 +80,7 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         cache: node.reader.status(),
         queries: node.queries.status(),
         transactions: node.transactions.status(),
+        loaded: node.loaders.status(),
         warnings: trouble.into_iter().chain(consensus.lone_founder_warning(&outlook)).collect(),
     }
 }

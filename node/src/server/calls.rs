@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use freshbound_client::clock;
 use freshbound_protocol::id::Token;
-use freshbound_protocol::message::{Command, Failure, Read, Refusal, Reply, Request, Scan, Write};
+use freshbound_protocol::message::{Command, Failure, LoaderCall, Read, Refusal, Reply, Request, Scan, Write};
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
 use tokio::sync::oneshot;
@@ -66,6 +66,10 @@ pub(super) async fn read(node: &Node, read: Read, arrived: Moment, turns: Turns)
 pub(super) async fn scan(node: &Node, scan: Scan, arrived: Moment, turns: Turns) -> Finished {
     let (page, turn) = node.reader.scan(scan, arrived, &turns).await?;
     Ok(Ready::Reply { reply: Reply::Page(page), _turn: Some(turn) })
+}
+
+pub(super) async fn loader(node: &Node, call: LoaderCall) -> Finished {
+    Ok(Reply::Loader(node.loaders.answer(call).await?).into())
 }
 
 /// A conflict waits for the position too, so that reading again shows what it conflicted with.

@@ -200,6 +200,7 @@ impl<'a> Connection<'a> {
             Request::Admin(request) => self.spawn(slip, lapse, admin::answer(node, request, arrived)),
             Request::Indexes { space } => self.spawn(slip, lapse, admin::indexes(node, space, arrived)),
             Request::QueryCache { space } => self.spawn(slip, lapse, admin::query_cache(node, space, arrived, turns)),
+            Request::Loader(call) => self.spawn(slip, lapse, calls::loader(node, *call)),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);
                 self.spawn(slip, lapse, query);

@@ -9,6 +9,7 @@ use tokio_util::task::TaskTracker;
 use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
+use crate::loader::Loaders;
 use crate::query::Queries;
 use crate::store::Store;
 use crate::transaction::Transactions;
@@ -20,6 +21,7 @@ pub(super) struct Node {
     pub holder: Arc<Holder>,
     pub reader: Arc<Reader>,
     pub queries: Arc<Queries>,
+    pub loaders: Loaders,
     pub transactions: Arc<Transactions>,
     pub clients: TaskTracker,
     /// Tells connections to finish their calls and close.
@@ -39,6 +41,7 @@ impl Node {
         Self {
             proposer: Proposer::start(consensus.clone()),
             transactions: Arc::new(Transactions::new(holder.clone(), store.clone(), reader.clone(), queries.clone())),
+            loaders: Loaders::new(holder.clone(), store.clone(), consensus.clone(), reader.clone()),
             reader,
             queries,
             store,

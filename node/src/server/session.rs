@@ -91,7 +91,11 @@ impl<'a> Session<'a> {
     }
 
     /// The write to log: if it commits a transaction of this connection, with all that that holds.
-    pub fn prepare(&mut self, write: Write) -> impl Future<Output = Write> + use<> {
+    pub fn prepare(&mut self, mut write: Write) -> impl Future<Output = Write> + use<> {
+        // Replicas may have been started with other settings, so the log has to say which counts.
+        if let Command::Invalidate(invalidate) = &mut write.command {
+            invalidate.default_clean_wait = self.node.store.view().settings.clean_wait;
+        }
         let transaction = match write.command {
             Command::Commit(Commit::Of(id)) => self.transactions.remove(&id),
             _ => None,

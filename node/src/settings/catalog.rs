@@ -42,6 +42,12 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_duration(text).map(|time| settings.db_cache_time = time),
     },
     Definition {
+        name: "cache.db_cache_clean_wait",
+        default: "0",
+        meaning: "how long after its invalidation a value of a loader space is loaded but not kept",
+        assign: |settings, text| parse_bound(text).map(|wait| settings.clean_wait = wait),
+    },
+    Definition {
         name: "cache.max_staleness",
         default: "1s",
         meaning: "bound of a space that sets none; 0 makes every read strong",
@@ -139,6 +145,7 @@ const BLANK: Settings = Settings {
     db_cache_size: 0,
     db_cache_time: Duration::ZERO,
     max_staleness: Duration::ZERO,
+    clean_wait: Duration::ZERO,
     tx_cache_size: 0,
     query_cache_mode: QueryCacheMode::Off,
     query_cache_size: 0,

@@ -28,6 +28,7 @@ pub struct Settings {
     pub db_cache_time: Duration,
     /// Zero makes every read strong.
     pub max_staleness: Duration,
+    pub clean_wait: Duration,
     /// In records.
     pub tx_cache_size: usize,
     pub query_cache_mode: QueryCacheMode,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::id::{ClusterId, NodeId, Position, SpaceId, Version};
-use freshbound_protocol::message::{QueryCacheLimits, Refusal, SpaceOptions, WhenFull};
+use freshbound_protocol::message::{QueryCacheLimits, Refusal, SpaceOptions, SpaceSource, WhenFull};
 use freshbound_protocol::time::LogTime;
 use serde::{Deserialize, Serialize};
 
@@ -95,6 +95,17 @@ impl Catalog {
         self.spaces.get(name).ok_or_else(|| Refusal::NoSuchSpace(name.to_owned()))
     }
 
+    pub fn store_space(&self, name: &str) -> Result<&Space, Refusal> {
+        let misfit = || format!("the space {name:?} holds no keys: its values come from an application's loader");
+        Some(self.space(name)?).filter(|space| !space.is_loader()).ok_or_else(|| Refusal::Invalid(misfit()))
+    }
+
+    pub fn loader_space(&self, name: &str) -> Result<&Space, Refusal> {
+        let misfit =
+            || format!("the space {name:?} is not a loader space: it holds keys, which are written and deleted");
+        Some(self.space(name)?).filter(|space| space.is_loader()).ok_or_else(|| Refusal::Invalid(misfit()))
+    }
+
     pub(super) fn next_version(&self) -> Version {
         Version(self.last_version.0 + 1)
     }
@@ -138,6 +149,10 @@ impl Catalog {
 }
 
 impl Space {
+    pub fn is_loader(&self) -> bool {
+        self.options.source == SpaceSource::Loader
+    }
+
     pub fn ready_index(&self, name: &str) -> Result<&Index, Refusal> {
         match self.indexes.iter().find(|index| index.definition.name == name) {
             Some(index) if index.ready_since().is_some() => Ok(index),

@@ -1,11 +1,12 @@
 //! What each command does to the spaces and the settings.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use freshbound_protocol::feed::Target;
 use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::{Limit, SPACES};
-use freshbound_protocol::message::{Command, Committed, Mutation, Refusal, SpaceChanges};
+use freshbound_protocol::message::{Command, Committed, Invalidate, Mutation, Refusal, SpaceChanges, Subject};
 
 use super::catalog::{DEFAULT_SPACE, SPACES_KEY};
 use super::draft::{Data, Draft, Stop};
@@ -40,6 +41,12 @@ impl Data {
                 Draft::new(self, space, Some(writer)).commit(&name)
             }
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
+            Command::Invalidate(invalidate) => self.invalidate(invalidate, writer)?,
+            // Its holds have to stay.
+            Command::ClearSpace { space } if self.catalog.space(&space)?.is_loader() => {
+                let (subjects, default_clean_wait) = (vec![Subject::All], Duration::ZERO);
+                self.invalidate(Invalidate { space, subjects, intent: None, default_clean_wait }, writer)?
+            }
             Command::ClearSpace { space } => self.empty(&space, Target::Cleared, writer)?,
             Command::DropSpace { space } if space == DEFAULT_SPACE => {
                 return Err(Refusal::Invalid("the space \"default\" can be cleared, but not dropped".to_owned()).into());
@@ -72,6 +79,7 @@ impl Data {
         version: Version,
         writer: WriterId,
     ) -> Result<Committed, Stop> {
+        self.catalog.store_space(space)?;
         let mut draft = self.draft(space, writer)?;
         draft.version = version;
         // A space that is over a lowered quota still takes the writes that do not grow it.
@@ -95,6 +103,7 @@ impl Data {
     fn alter(&mut self, space: &str, changes: SpaceChanges, writer: WriterId) -> Result<Version, Refusal> {
         let mut draft = self.draft(space, writer)?;
         let options = changes.applied_to(draft.space.options);
+        options.check()?;
         if options.when_full != draft.space.options.when_full {
             let queue = draft.data.catalog.new_queue(options, draft.space.keys);
             if let Some(old) = std::mem::replace(&mut draft.space.queue, queue) {

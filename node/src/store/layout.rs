@@ -13,6 +13,8 @@
 //! | shelf, `q`, queue, version, key | none: the order of eviction |
 //! | shelf, `v`, number | a plain value that is too large for its head |
 //!
+//! The keys of a loader space are its holds (see `holds`).
+//!
 //! Shelves, records, indexes and queues have numbers that are never used again. To drop any number of rows it is enough to
 //! stop referring to the number and mark its prefix as garbage, which checkpoints remove a little at a time.
 

@@ -11,6 +11,7 @@ mod catalog;
 mod checkpoint;
 mod command;
 mod draft;
+mod holds;
 mod index;
 mod layout;
 mod machine;

@@ -8,6 +8,7 @@ use freshbound_protocol::time::LogTime;
 
 use super::catalog::Queue;
 use super::draft::{Data, Draft};
+use super::holds::target_of_hold;
 use super::layout::{Head, Prefix, split_numbered};
 use crate::disk::Fault;
 
@@ -79,7 +80,7 @@ impl Draft<'_> {
         let head = self.head(&key)?.ok_or_else(|| Fault::damaged("an index refers to a key that is not there"))?;
         self.unindex(&key, &head)?;
         self.replace(&key, Some(&head), None);
-        self.invalidate(Target::Key { key, cause });
+        self.invalidate(if self.space.is_loader() { target_of_hold(&key)? } else { Target::Key { key, cause } });
         Ok(())
     }
 

@@ -87,6 +87,7 @@ impl State {
             return Ok(place);
         }
         self.node.reader.find_space(space, start).await?;
+        self.node.store.view().catalog.store_space(space)?;
         self.footprints.push(Footprint::new(space.to_owned()));
         Ok(self.footprints.len() - 1)
     }

@@ -17,7 +17,7 @@ use crate::range::ByteRange;
 static NO_FIELDS: ByteRange = ByteRange { start: Bytes::new(), end: Some(Bytes::new()) };
 
 /// A keyspace is a space, and whether it is the hidden one.
-pub(super) struct Dependents<T>(HashMap<(SpaceId, bool), Keyspace<T>, RandomState>);
+pub struct Dependents<T>(HashMap<(SpaceId, bool), Keyspace<T>, RandomState>);
 
 struct Keyspace<T> {
     /// For each single key, by the fields that were read of it.

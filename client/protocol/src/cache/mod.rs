@@ -18,19 +18,22 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use bytes::Bytes;
 use foldhash::fast::RandomState;
 use parking_lot::{Mutex, RwLock};
 
 use self::core::Core;
 pub use self::core::Weigh;
+pub use self::dependents::Dependents;
 pub use self::held::Held;
-pub use self::results::{Allowance, Computed, Kept, Rejection};
+pub use self::results::{Allowance, Computed, Kept, Payload, Rejection};
 use self::shelves::Shelves;
 use crate::data::Found;
 use crate::feed::{Changes, History, Invalidation, Target};
 use crate::id::{Position, SpaceId};
 use crate::planted::Bug;
 use crate::proof::Freshness;
+use crate::query::Findings;
 use crate::range::Slice;
 use crate::time::{LogTime, Moment};
 
@@ -67,6 +70,15 @@ pub struct Ticket {
     index: u64,
 }
 
+impl Ticket {
+    /// For a result whose source was read by another, who vouches that the log had reached `index` by then. Whatever has
+    /// begun an epoch since then is in the history, or has cut that short.
+    #[must_use]
+    pub fn dated_back_to(self, index: u64) -> Self {
+        Self { index, ..self }
+    }
+}
+
 /// What a source said of one key.
 #[derive(Clone, Copy, Debug)]
 pub struct Fill<'a> {
@@ -99,7 +111,9 @@ pub struct Cache {
     freshness: Freshness,
     entries: Core<Held>,
     /// Written only while the history is locked, except to free what is already dead.
-    results: RwLock<Shelves>,
+    results: RwLock<Shelves<Findings>>,
+    /// The same for the loaded values that a node is home to.
+    values: RwLock<Shelves<Bytes>>,
     /// The index of the history's position, for those who need no more than that.
     index: AtomicU64,
     history: Mutex<History>,
@@ -113,6 +127,7 @@ impl Cache {
             freshness: Freshness::default(),
             entries: Core::new(capacity),
             results: RwLock::default(),
+            values: RwLock::default(),
             index: position.index.into(),
             history: Mutex::new(History::new(position, history_capacity)),
             scopes: RwLock::default(),
@@ -227,14 +242,15 @@ impl Cache {
     pub fn apply(&self, changes: Arc<Changes>) {
         let mut history = self.history.lock();
         let index = changes.position.index;
-        let (mut spared, mut results) = (Spared::default(), self.results.write());
+        let (mut spared, mut results, mut values) = (Spared::default(), self.results.write(), self.values.write());
         for invalidation in &changes.invalidations {
             if !(Bug::DroppedInvalidation.is_planted() && invalidation.version.0.is_multiple_of(8)) {
                 self.invalidate(invalidation, index, &mut spared);
                 results.invalidate(invalidation);
+                values.invalidate(invalidation);
             }
         }
-        drop(results);
+        drop((results, values));
         self.freshness.reach(changes.time);
         history.push(changes.clone());
         self.index.store(index, Release);

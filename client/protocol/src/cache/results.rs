@@ -5,15 +5,16 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use bytes::Bytes;
+use parking_lot::{MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::core::ALLOCATION_OVERHEAD;
+use super::core::{ALLOCATION_OVERHEAD, Weigh};
 use super::dependents::Dependents;
-use super::shelves::Id;
+use super::shelves::{Id, Shelves};
 use super::{Cache, DETACHED, Scope, Ticket, is_untouched};
 use crate::data::Field;
 use crate::dependency::Dependencies;
-use crate::feed::Invalidation;
+use crate::feed::{History, Invalidation};
 use crate::id::SpaceId;
 use crate::planted::Bug;
 use crate::query::{Findings, QueryRow};
@@ -28,10 +29,10 @@ pub(super) const CHANGES_AT_ONCE: usize = 256;
 /// What the maps keep for a result, and its small allocations.
 const RESULT_OVERHEAD: usize = 224 + 8 * ALLOCATION_OVERHEAD;
 
-/// A result, with what a holder needs in order to keep it.
+/// A query's findings or a loaded value, with what a holder needs in order to keep it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Computed {
-    pub findings: Arc<Findings>,
+pub struct Computed<T = Findings> {
+    pub result: Arc<T>,
     pub dependencies: Arc<Dependencies>,
     /// The first deadline of the keys that were read.
     pub deadline: Option<LogTime>,
@@ -39,20 +40,60 @@ pub struct Computed {
     pub true_at: u64,
 }
 
-impl Computed {
+impl<T> Computed<T> {
+    /// All but the result, for a holder that keeps that in another form.
+    pub fn terms(&self) -> Computed<()> {
+        Computed {
+            result: Arc::new(()),
+            dependencies: self.dependencies.clone(),
+            deadline: self.deadline,
+            true_at: self.true_at,
+        }
+    }
+}
+
+impl<T: Payload> Computed<T> {
     /// The memory that it takes in a cache, under `key`.
     pub fn weight(&self, key: &[u8]) -> u64 {
+        let fixed = RESULT_OVERHEAD + size_of::<Kept<T>>() + size_of::<T>();
+        (fixed + key.len() + self.result.heap_bytes() + Dependents::<Id>::weight(&self.dependencies)) as u64
+    }
+}
+
+/// A kind of result. Each has shelves, and so a budget, of its own.
+pub trait Payload: Weigh + Sized {
+    fn shelves(cache: &Cache) -> &RwLock<Shelves<Self>>;
+}
+
+impl Payload for Findings {
+    fn shelves(cache: &Cache) -> &RwLock<Shelves<Self>> {
+        &cache.results
+    }
+}
+
+impl Payload for Bytes {
+    fn shelves(cache: &Cache) -> &RwLock<Shelves<Self>> {
+        &cache.values
+    }
+}
+
+impl Weigh for Findings {
+    fn heap_bytes(&self) -> usize {
         let of_row = |row: &QueryRow| {
             let fields = row.fields().map_or(0, |fields| fields.len()) * (size_of::<Field>() + 2 * ALLOCATION_OVERHEAD);
             2 * ALLOCATION_OVERHEAD + row.weight() + fields
         };
-        let Findings { rows, aggregate, warnings, .. } = &*self.findings;
-        let findings = rows.capacity() * size_of::<QueryRow>()
+        let Findings { rows, aggregate, warnings, .. } = self;
+        rows.capacity() * size_of::<QueryRow>()
             + rows.iter().map(of_row).sum::<usize>()
             + aggregate.as_ref().map_or(0, Bytes::len)
-            + warnings.iter().map(|text| size_of::<String>() + ALLOCATION_OVERHEAD + text.capacity()).sum::<usize>();
-        let fixed = RESULT_OVERHEAD + size_of::<Kept>() + size_of::<Findings>();
-        (fixed + key.len() + findings + Dependents::<Id>::weight(&self.dependencies)) as u64
+            + warnings.iter().map(|text| size_of::<String>() + ALLOCATION_OVERHEAD + text.capacity()).sum::<usize>()
+    }
+}
+
+impl Weigh for Bytes {
+    fn heap_bytes(&self) -> usize {
+        ALLOCATION_OVERHEAD + self.len()
     }
 }
 
@@ -75,19 +116,21 @@ pub enum Rejection {
 }
 
 #[derive(Debug)]
-pub struct Kept {
+pub struct Kept<T = Findings> {
     pub key: Bytes,
-    pub computed: Computed,
+    pub computed: Computed<T>,
     pub bytes: u64,
     pub filled: Moment,
     pub(super) id: Id,
     pub(super) is_used: AtomicBool,
     hits: AtomicU64,
-    /// The scope of each space that it read, and the epoch that the scope had.
-    epochs: Vec<(Arc<Scope>, u64)>,
+    epochs: Epochs,
 }
 
-impl Kept {
+/// The scope of each space that a result read, and the epoch that the scope had.
+type Epochs = Vec<(Arc<Scope>, u64)>;
+
+impl<T> Kept<T> {
     pub fn hits(&self) -> u64 {
         self.hits.load(Relaxed)
     }
@@ -96,11 +139,12 @@ impl Kept {
 impl Cache {
     /// Looks for a result. It is only as fresh as the proof that the caller checked *before* this call.
     pub fn lookup_result(&self, key: &[u8], now: Moment) -> Option<Arc<Kept>> {
-        let results = self.results.read();
-        let kept = results.get(key).filter(|kept| self.is_current(kept, now))?;
-        kept.hits.fetch_add(1, Relaxed);
-        kept.is_used.store(true, Relaxed);
-        Some(kept.clone())
+        self.lookup_on_shelves(key, now)
+    }
+
+    /// The same for a loaded value.
+    pub fn lookup_value(&self, key: &[u8], now: Moment) -> Option<Arc<Kept<Bytes>>> {
+        self.lookup_on_shelves(key, now)
     }
 
     /// To be taken before a result is computed, and after each space that it reads has its scope.
@@ -110,11 +154,11 @@ impl Cache {
     }
 
     /// Keeps a result if it is known to be true still.
-    pub fn admit_result(
+    pub fn admit_result<T: Payload>(
         &self,
         ticket: Ticket,
         key: Bytes,
-        computed: Computed,
+        computed: Computed<T>,
         allowance: Allowance,
         now: Moment,
     ) -> Result<(), Rejection> {
@@ -124,21 +168,23 @@ impl Cache {
         {
             return Err(Rejection::TooLarge);
         }
-        let replayed = self.replay_up_to(self.index(), ticket, &computed);
-        let history = self.history.lock();
-        let epochs = self.epochs_since(ticket, &computed).ok_or(Rejection::Outdated)?;
-        let touches = |change: &Invalidation| computed.dependencies.is_touched_by(change);
-        let is_true = replayed.is_some_and(|at| is_untouched(ticket, at, history.position().index, &history, touches));
-        if !(is_true || Bug::FillIgnoresTicket.is_planted()) {
-            return Err(Rejection::Outdated);
-        }
+        let (_history, epochs) = self.lock_if_true(ticket, &computed).ok_or(Rejection::Outdated)?;
         let (id, is_used, hits) = ((allowance.space, self.new_generation()), false.into(), 0.into());
-        self.results.write().insert(Kept { key, computed, bytes, filled: now, id, is_used, hits, epochs }, allowance);
+        T::shelves(self)
+            .write()
+            .insert(Kept { key, computed, bytes, filled: now, id, is_used, hits, epochs }, allowance);
         Ok(())
     }
 
+    /// The same rule for a result that is kept elsewhere: `keep` runs if it is true still, and invalidations wait.
+    pub fn admit_elsewhere<T>(&self, ticket: Ticket, computed: &Computed<T>, keep: impl FnOnce()) {
+        if let Some(_locked) = self.lock_if_true(ticket, computed) {
+            keep();
+        }
+    }
+
     /// Whether a caller who joined the run that took `ticket`, at log index `joined`, may take its result.
-    pub fn may_share_result(&self, ticket: Ticket, computed: &Computed, joined: u64, now: Moment) -> bool {
+    pub fn may_share_result<T>(&self, ticket: Ticket, computed: &Computed<T>, joined: u64, now: Moment) -> bool {
         self.replay_up_to(joined, ticket, computed).is_some()
             && self.epochs_since(ticket, computed).is_some()
             && !self.may_have_passed(computed.deadline, now)
@@ -146,31 +192,66 @@ impl Cache {
 
     /// Visits the results that count against `space`, oldest first. Invalidations wait for only a few at a time.
     pub fn for_each_result(&self, space: SpaceId, now: Moment, mut visit: impl FnMut(Arc<Kept>)) {
-        self.in_batches(space, |batch| {
+        self.in_batches(space, |batch: Vec<Arc<Kept>>| {
             batch.into_iter().filter(|kept| self.is_current(kept, now)).for_each(&mut visit)
         });
     }
 
     /// Frees the results that will not be served again. It visits them all.
     pub fn sweep_results(&self, now: Moment) {
-        let spaces = self.results.read().spaces();
-        for space in spaces {
-            self.in_batches(space, |batch| {
-                let dead = batch.iter().filter(|kept| !self.is_current(kept, now));
-                dead.for_each(|kept| self.results.write().remove(kept.id));
-            });
-        }
+        self.sweep_shelves::<Findings>(now);
+        self.sweep_shelves::<Bytes>(now);
     }
 
-    /// How many results there are, and their bytes, counting those that wait for a sweep.
+    /// How many results of queries there are, and their bytes, counting those that wait for a sweep.
     pub fn results_held(&self) -> (u64, u64) {
         let results = self.results.read();
         (results.len() as u64, results.bytes())
     }
 
+    /// The same for loaded values.
+    pub fn values_held(&self) -> (u64, u64) {
+        let values = self.values.read();
+        (values.len() as u64, values.bytes())
+    }
+
+    /// Evicts a few loaded values if they take more than `bytes`, and says whether they still do.
+    pub fn trim_values(&self, bytes: u64) -> bool {
+        let mut values = self.values.write();
+        (0..RESULTS_AT_ONCE).all(|_| values.bytes() > bytes && values.evict_from_largest())
+    }
+
+    fn lookup_on_shelves<T: Payload>(&self, key: &[u8], now: Moment) -> Option<Arc<Kept<T>>> {
+        let results = T::shelves(self).read();
+        let kept = results.get(key).filter(|kept| self.is_current(kept, now))?;
+        kept.hits.fetch_add(1, Relaxed);
+        kept.is_used.store(true, Relaxed);
+        Some(kept.clone())
+    }
+
+    /// Holds up invalidations, if the result is true at the position. Also gives the epochs of its spaces.
+    fn lock_if_true<T>(&self, ticket: Ticket, computed: &Computed<T>) -> Option<(MutexGuard<'_, History>, Epochs)> {
+        let replayed = self.replay_up_to(self.index(), ticket, computed);
+        let history = self.history.lock();
+        let epochs = self.epochs_since(ticket, computed)?;
+        let touches = |change: &Invalidation| computed.dependencies.is_touched_by(change);
+        let is_true = replayed.is_some_and(|at| is_untouched(ticket, at, history.position().index, &history, touches));
+        (is_true || Bug::FillIgnoresTicket.is_planted()).then_some((history, epochs))
+    }
+
+    fn sweep_shelves<T: Payload>(&self, now: Moment) {
+        let spaces = T::shelves(self).read().spaces();
+        for space in spaces {
+            self.in_batches(space, |batch: Vec<Arc<Kept<T>>>| {
+                let dead = batch.iter().filter(|kept| !self.is_current(kept, now));
+                dead.for_each(|kept| T::shelves(self).write().remove(kept.id));
+            });
+        }
+    }
+
     /// A log index, no earlier than `index`, up to which nothing has touched the result. A long run has much to replay,
     /// so this does it without the lock. It can miss a reset: check the epochs *afterwards*.
-    fn replay_up_to(&self, index: u64, ticket: Ticket, computed: &Computed) -> Option<u64> {
+    fn replay_up_to<T>(&self, index: u64, ticket: Ticket, computed: &Computed<T>) -> Option<u64> {
         let mut reached = Some(computed.true_at).filter(|&true_at| true_at >= ticket.index)?;
         loop {
             let batch: Vec<_> = self.history.lock().after(reached)?.take(CHANGES_AT_ONCE).cloned().collect();
@@ -189,23 +270,24 @@ impl Cache {
         }
     }
 
-    fn in_batches(&self, space: SpaceId, mut visit: impl FnMut(Vec<Arc<Kept>>)) {
+    fn in_batches<T: Payload>(&self, space: SpaceId, mut visit: impl FnMut(Vec<Arc<Kept<T>>>)) {
         let (mut next, newest) = (0, self.last_generation.load(Acquire));
         while next <= newest {
-            let batch: Vec<_> = self.results.read().starting_at((space, next)).take(RESULTS_AT_ONCE).cloned().collect();
+            let batch: Vec<_> =
+                T::shelves(self).read().starting_at((space, next)).take(RESULTS_AT_ONCE).cloned().collect();
             let Some(last) = batch.last() else { return };
             next = last.id.1 + 1;
             visit(batch);
         }
     }
 
-    fn is_current(&self, kept: &Kept, now: Moment) -> bool {
+    fn is_current<T>(&self, kept: &Kept<T>, now: Moment) -> bool {
         kept.epochs.iter().all(|(scope, epoch)| scope.epoch.load(Acquire) == *epoch)
             && !self.may_have_passed(kept.computed.deadline, now)
     }
 
     /// The epoch of each space that was read, unless one has begun since the ticket.
-    fn epochs_since(&self, ticket: Ticket, computed: &Computed) -> Option<Vec<(Arc<Scope>, u64)>> {
+    fn epochs_since<T>(&self, ticket: Ticket, computed: &Computed<T>) -> Option<Epochs> {
         let scopes = self.scopes.read();
         let epoch_of = |space| {
             let scope = scopes.get(&space)?;

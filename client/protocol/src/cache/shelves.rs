@@ -17,45 +17,49 @@ use crate::id::SpaceId;
 /// The space that a result counts against, and a number that rises with each result.
 pub(super) type Id = (SpaceId, u64);
 
-#[derive(Default)]
-pub(super) struct Shelves {
-    by_key: HashMap<Bytes, Arc<Kept>, RandomState>,
-    by_space: HashMap<SpaceId, Shelf, RandomState>,
+pub struct Shelves<T> {
+    by_key: HashMap<Bytes, Arc<Kept<T>>, RandomState>,
+    by_space: HashMap<SpaceId, Shelf<T>, RandomState>,
     dependents: Dependents<Id>,
     bytes: u64,
 }
 
-#[derive(Default)]
-struct Shelf {
-    results: BTreeMap<u64, Arc<Kept>>,
+struct Shelf<T> {
+    results: BTreeMap<u64, Arc<Kept<T>>>,
     bytes: u64,
     hand: u64,
 }
 
-impl Shelves {
-    pub fn get(&self, key: &[u8]) -> Option<&Arc<Kept>> {
+impl<T> Default for Shelves<T> {
+    fn default() -> Self {
+        Self { by_key: HashMap::default(), by_space: HashMap::default(), dependents: Dependents::default(), bytes: 0 }
+    }
+}
+
+impl<T> Shelves<T> {
+    pub(super) fn get(&self, key: &[u8]) -> Option<&Arc<Kept<T>>> {
         self.by_key.get(key)
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.by_key.len()
     }
 
-    pub fn bytes(&self) -> u64 {
+    pub(super) fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    pub fn spaces(&self) -> Vec<SpaceId> {
+    pub(super) fn spaces(&self) -> Vec<SpaceId> {
         self.by_space.keys().copied().collect()
     }
 
     /// The results of a space from this number on, oldest first.
-    pub fn starting_at(&self, (space, number): Id) -> impl Iterator<Item = &Arc<Kept>> {
+    pub(super) fn starting_at(&self, (space, number): Id) -> impl Iterator<Item = &Arc<Kept<T>>> {
         self.by_space.get(&space).into_iter().flat_map(move |shelf| shelf.results.range(number..).map(|(_, kept)| kept))
     }
 
     /// Evicts until there is room. The result must fit in the allowance by itself.
-    pub fn insert(&mut self, kept: Kept, allowance: Allowance) {
+    pub(super) fn insert(&mut self, kept: Kept<T>, allowance: Allowance) {
         if let Some(replaced) = self.by_key.get(&kept.key) {
             self.remove(replaced.id);
         }
@@ -65,12 +69,9 @@ impl Shelves {
         {
             self.evict(space);
         }
-        while self.bytes + kept.bytes > allowance.bytes_of_all_spaces
-            && let Some((&largest, _)) = self.by_space.iter().max_by_key(|(_, shelf)| shelf.bytes)
-        {
-            self.evict(largest);
-        }
-        let (kept, shelf) = (Arc::new(kept), self.by_space.entry(space).or_default());
+        while self.bytes + kept.bytes > allowance.bytes_of_all_spaces && self.evict_from_largest() {}
+        let empty = || Shelf { results: BTreeMap::new(), bytes: 0, hand: 0 };
+        let (kept, shelf) = (Arc::new(kept), self.by_space.entry(space).or_insert_with(empty));
         self.dependents.add(&kept.computed.dependencies, kept.id);
         self.bytes += kept.bytes;
         shelf.bytes += kept.bytes;
@@ -78,13 +79,13 @@ impl Shelves {
         self.by_key.insert(kept.key.clone(), kept);
     }
 
-    pub fn invalidate(&mut self, invalidation: &Invalidation) {
+    pub(super) fn invalidate(&mut self, invalidation: &Invalidation) {
         let mut touched = Vec::new();
         self.dependents.find(invalidation, |id| touched.push(id));
         touched.into_iter().for_each(|id| self.remove(id));
     }
 
-    pub fn remove(&mut self, (space, number): Id) {
+    pub(super) fn remove(&mut self, (space, number): Id) {
         let Some(shelf) = self.by_space.get_mut(&space) else { return };
         let Some(kept) = shelf.results.remove(&number) else { return };
         shelf.bytes -= kept.bytes;
@@ -94,6 +95,12 @@ impl Shelves {
         self.bytes -= kept.bytes;
         self.by_key.remove(&kept.key);
         self.dependents.remove(&kept.computed.dependencies, kept.id);
+    }
+
+    /// False if there is nothing to evict.
+    pub(super) fn evict_from_largest(&mut self) -> bool {
+        let largest = self.by_space.iter().max_by_key(|(_, shelf)| shelf.bytes).map(|(&space, _)| space);
+        largest.map(|space| self.evict(space)).is_some()
     }
 
     fn evict(&mut self, space: SpaceId) {
@@ -107,7 +114,7 @@ impl Shelves {
     }
 
     #[cfg(test)]
-    pub fn audit(&mut self) {
+    pub(super) fn audit(&mut self) {
         assert_eq!(self.bytes, self.by_key.values().map(|kept| kept.bytes).sum::<u64>());
         let all: Vec<Id> = self.by_key.values().map(|kept| kept.id).collect();
         all.into_iter().for_each(|id| self.remove(id));

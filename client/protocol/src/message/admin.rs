@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{OpenTransactions, QueryStatus, Refusal};
+use super::loader::check_hold;
+use super::{LoaderStatus, OpenTransactions, QueryStatus, Refusal};
 use crate::id::{ClusterId, NodeId, SpaceId};
 use crate::limits::{ADDRESS_BYTES, LONGEST_SPACE_BOUND, SPACE_NAME_BYTES};
 
@@ -48,6 +49,46 @@ pub struct SpaceOptions {
     /// The most bytes of keys, field names and values.
     pub quota: Option<u64>,
     pub when_full: WhenFull,
+    /// It cannot be changed later.
+    pub source: SpaceSource,
+    /// How long after an invalidation a value of a loader space is loaded but not kept. `None` follows the setting
+    /// `cache.db_cache_clean_wait`.
+    pub clean_wait: Option<Duration>,
+}
+
+impl SpaceOptions {
+    pub fn check(&self) -> Result<(), Refusal> {
+        check_bound(self.max_staleness)?;
+        check_hold(self.clean_wait)?;
+        let misfit = match self.source {
+            SpaceSource::Store if self.clean_wait.is_some() => "only a loader space has a clean-up wait",
+            SpaceSource::Loader if self.quota.is_some() || self.when_full != WhenFull::Refuse => {
+                "a loader space stores nothing, so it has no quota"
+            }
+            _ => return Ok(()),
+        };
+        Err(Refusal::Invalid(misfit.to_owned()))
+    }
+}
+
+/// Where the truth of a space is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum SpaceSource {
+    /// In the cluster's replicated store.
+    #[default]
+    Store,
+    /// In whatever the application's loader reads.
+    Loader,
+}
+
+impl fmt::Display for SpaceSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            SpaceSource::Store => "store",
+            SpaceSource::Loader => "loader",
+        })
+    }
 }
 
 /// Changes to [`SpaceOptions`]. Each `None` leaves its setting as it is.
@@ -56,6 +97,7 @@ pub struct SpaceChanges {
     pub max_staleness: Option<Option<Duration>>,
     pub quota: Option<Option<u64>>,
     pub when_full: Option<WhenFull>,
+    pub clean_wait: Option<Option<Duration>>,
 }
 
 impl SpaceChanges {
@@ -64,6 +106,8 @@ impl SpaceChanges {
             max_staleness: self.max_staleness.unwrap_or(options.max_staleness),
             quota: self.quota.unwrap_or(options.quota),
             when_full: self.when_full.unwrap_or(options.when_full),
+            clean_wait: self.clean_wait.unwrap_or(options.clean_wait),
+            ..options
         }
     }
 }
@@ -84,6 +128,7 @@ pub struct SpaceInfo {
     pub options: SpaceOptions,
     /// The bound in force on the node that answered.
     pub max_staleness: Duration,
+    /// Of a loader space, these are its open intents and clean-up waits.
     pub keys: u64,
     /// What counts against the quota.
     pub bytes: u64,
@@ -155,6 +200,7 @@ pub struct NodeStatus {
     pub cache: CacheStatus,
     pub queries: QueryStatus,
     pub transactions: OpenTransactions,
+    pub loaded: LoaderStatus,
     pub warnings: Vec<String>,
 }
 

@@ -8,6 +8,7 @@ mod admin;
 mod failure;
 mod handshake;
 mod index;
+mod loader;
 mod query;
 mod read;
 #[cfg(test)]
@@ -20,11 +21,15 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::admin::{
-    Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, WhenFull,
+    Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
 pub use self::failure::{Failure, Refusal};
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
 pub use self::index::{IndexDefinition, IndexInfo, IndexState};
+pub use self::loader::{
+    Grant, IfBusy, Intent, Invalidate, LEASE_TIME, LoaderCall, LoaderReply, LoaderStatus, LoaderStep, Offer, Shared,
+    Subject,
+};
 pub use self::query::{
     CachedQuery, Delivered, Delivery, NotCached, QueryAnswer, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
     QueryCacheReport, QueryCall, QueryStatus,
@@ -90,6 +95,7 @@ pub enum Request {
     QueryCache {
         space: String,
     },
+    Loader(Box<LoaderCall>),
 }
 
 impl Request {
@@ -106,6 +112,7 @@ impl Request {
             | Request::Begin { .. }
             | Request::Rollback(_) => Ok(()),
             Request::Query(call) => call.check(),
+            Request::Loader(call) => call.check(),
             Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
             Request::Scan(scan) => scan.check(),
@@ -135,6 +142,7 @@ impl Request {
             Request::Read(read) => read.weight(),
             Request::Write(write) => write.command.weight(),
             Request::Query(call) => call.query.weight(),
+            Request::Loader(call) => call.weight(),
             Request::InTransaction { operation, .. } => operation.weight(),
             _ => 0,
         }
@@ -158,6 +166,7 @@ pub enum Reply {
     Transaction(TransactionStatus),
     Indexes(Vec<IndexInfo>),
     QueryCache(QueryCacheReport),
+    Loader(LoaderReply),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -30,6 +30,8 @@ pub enum Delivery {
     ToKeep,
     /// In batches. The rest are asked for under this id, on the same connection.
     Stream(CursorId),
+    /// With its dependencies in any case, for a value that is computed from it.
+    Tracked,
 }
 
 impl QueryCall {
@@ -67,7 +69,7 @@ impl Delivered {
     pub fn findings(&self) -> &Arc<Findings> {
         match self {
             Delivered::Whole(findings) | Delivered::Batch { findings, .. } => findings,
-            Delivered::ToKeep(computed) => &computed.findings,
+            Delivered::ToKeep(computed) => &computed.result,
         }
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::admin::{check_bound, check_new_name};
-use super::{Check, Commit, IndexDefinition, QueryCacheChanges, Refusal, SpaceChanges, SpaceOptions, Work};
+use super::{Check, Commit, IndexDefinition, Invalidate, QueryCacheChanges, Refusal, SpaceChanges, SpaceOptions, Work};
 use crate::codec::{self, counted};
 use crate::data::Field;
 use crate::id::{Version, WriterId};
@@ -69,6 +69,7 @@ pub enum Command {
         space: String,
         changes: QueryCacheChanges,
     },
+    Invalidate(Invalidate),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -131,6 +132,7 @@ impl Command {
         match self {
             Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::weight).sum(),
             Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::weight).sum(),
+            Command::Invalidate(invalidate) => invalidate.weight(),
             Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
             _ => 2 * SETTING_BYTES.most as usize,
         }
@@ -145,6 +147,7 @@ impl Command {
         match self {
             Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::items).sum(),
             Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::items).sum(),
+            Command::Invalidate(invalidate) => invalidate.subjects.len(),
             _ => 0,
         }
     }
@@ -159,7 +162,7 @@ impl Command {
             }
             Command::CreateSpace { space, options } => {
                 check_new_name(space, "a space")?;
-                check_bound(options.max_staleness)
+                options.check()
             }
             Command::AlterSpace { space, changes } => {
                 SPACE_NAME_BYTES.check(space.len())?;
@@ -182,6 +185,7 @@ impl Command {
                 SPACE_NAME_BYTES.check(space.len())?;
                 definition.check()
             }
+            Command::Invalidate(invalidate) => invalidate.check(),
             Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;

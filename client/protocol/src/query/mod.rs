@@ -136,7 +136,7 @@ impl Query {
     }
 
     /// Keeps the rows whose `field` is a key of `space`, and adds what that key holds: its fields as `SPACE.NAME`, or
-    /// its plain value as the field `SPACE`.
+    /// its plain value as the field `SPACE`. They hide any fields that the row had by those names.
     pub fn join(self, field: impl AsRef<[u8]>, space: &str) -> Self {
         self.join_as(field, space, space)
     }

@@ -51,7 +51,7 @@ impl Question {
                 deadline = deadline.into_iter().chain(found.deadline).min();
             }
         }
-        Computed { findings: Arc::new(findings), dependencies: Arc::new(tracker.finish()), deadline, true_at }
+        Computed { result: Arc::new(findings), dependencies: Arc::new(tracker.finish()), deadline, true_at }
     }
 }
 
@@ -84,7 +84,7 @@ impl Runs {
         }
         if let Some(kept) = cache.lookup_result(&question.name, now) {
             around.oracle.note("result hit");
-            let (held, truth) = (&kept.computed.findings, question.compute(&around.log, index).findings);
+            let (held, truth) = (&kept.computed.result, question.compute(&around.log, index).result);
             around.oracle.require(Rule::ResultTrueAtPosition, *held == truth, || {
                 format!("at index {index}, {:?} finds {truth:?}, but a cache holds {held:?}", question.reads)
             });

@@ -74,7 +74,7 @@ impl Holder {
             Patience { started: Instant::now(), limit: Duration::from_secs(3600), abandoned: Default::default() };
         let findings = Arc::new(execution.advance(patience, None)?);
         let dependencies = Arc::new(execution.run.take_dependencies());
-        Ok(Computed { findings, dependencies, deadline: execution.run.deadline, true_at: self.cache.index() })
+        Ok(Computed { result: findings, dependencies, deadline: execution.run.deadline, true_at: self.cache.index() })
     }
 
     fn data(&self) -> Data {
@@ -115,10 +115,10 @@ fn under_random_writes_every_result_cached_or_not_is_that_of_a_naive_model() {
                     None => holder.compute(query, most_ranges).ok().inspect(|computed| {
                         let allowance = allowance(&view, view.catalog.space("default").unwrap());
                         holder.cache.admit_result(ticket, key, computed.clone(), allowance, NOW).unwrap();
-                        (runs, rows) = (runs + 1, rows + computed.findings.count);
+                        (runs, rows) = (runs + 1, rows + computed.result.count);
                     }),
                 };
-                let found = computed.map(|computed| answer(&computed.findings));
+                let found = computed.map(|computed| answer(&computed.result));
                 assert_eq!(found, holder.expected(query, &data), "seed {seed}: {query}\n{data:?}");
             }
         }
@@ -134,7 +134,7 @@ fn the_checks_of_a_query_hold_only_while_its_answer_is_the_same() {
         for _ in 0..600 {
             let query = random::query(random);
             let read = holder.compute(&query, if random.bool() { 2 } else { 1000 }).ok().map(|computed| {
-                (answer(&computed.findings), holder.replica.store.view().checks(&computed.dependencies).unwrap())
+                (answer(&computed.result), holder.replica.store.view().checks(&computed.dependencies).unwrap())
             });
             let changes = random.u8(..4);
             (0..changes).for_each(|_| holder.change_something(random));

@@ -124,7 +124,7 @@ fn step(mut rows: Vec<Row>, step: &Step, query: &Query, data: &Data) -> Vec<Row>
                 return false;
             };
             let joined = row(key, content);
-            from.fields.retain(|name, _| !name.starts_with(alias.as_bytes()));
+            from.fields.retain(|name, _| !name.starts_with(format!("{alias}.").as_bytes()));
             from.fields.extend(joined.value.map(|value| (alias.clone().into(), value)));
             let renamed = |(name, value): (Bytes, _)| ([alias.as_bytes(), b".", &name].concat().into(), value);
             from.fields.extend(joined.fields.into_iter().map(renamed));

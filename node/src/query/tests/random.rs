@@ -96,7 +96,7 @@ pub fn query(random: &mut Rng) -> Query {
             0 | 1 => query.filter(filter(random)),
             2 | 3 => query.follow("to/"),
             4 => query.follow_any(["to/", "by/"]),
-            5 => query.join_as("t", pick(random, &["default", "other"]), "joined"),
+            5 => query.join_as("t", pick(random, &["default", "other"]), pick(random, &["joined", "joined", "t"])),
             6 => query.distinct(),
             7 => query.distinct_by(term(random)),
             8 => query.sort(term(random)).sort_descending(term(random)),

@@ -13,7 +13,7 @@ use crate::hex;
 #[test]
 fn rows_keep_their_bytes() {
     let mut replica = Replica::new();
-    let changes = SpaceChanges { max_staleness: None, quota: Some(Some(99)), when_full: Some(WhenFull::Evict) };
+    let changes = SpaceChanges { quota: Some(Some(99)), when_full: Some(WhenFull::Evict), ..SpaceChanges::default() };
     replica.run(Command::AlterSpace { space: "default".to_owned(), changes }).unwrap();
     replica.run(Command::Configure { name: "n".to_owned(), value: Some("v".to_owned()) }).unwrap();
     let value = Mutation { ttl: Some(Duration::from_micros(8)), ..mutation("p", Action::Put("v".into())) };
@@ -24,7 +24,7 @@ fn rows_keep_their_bytes() {
     let rows: Vec<String> = rows.map(|(key, value)| format!("{}={}", hex(&key), hex(&value))).collect();
     let expected = [
         "0000000000000000 62 =",
-        "0000000000000000 63 = 0300 01 03 03 0109 01 0764656661756c74 01 00016301 02 05 01 010900 01 0200000000 \
+        "0000000000000000 63 = 0300 01 03 03 0109 01 0764656661756c74 01 000163010000 02 05 01 010900 01 0200000000 \
             00 fc00000200 fc00000010 fc00000001 00 01016e0176 00 00",
         "0000000000000000 77 = 01 00 030004 01 000302 0000 010300 010300 60 00",
         "0000000000000001 64 0000000000000009 70 =",

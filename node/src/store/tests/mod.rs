@@ -173,7 +173,7 @@ fn an_eviction_does_not_search_the_whole_space_and_a_write_that_cannot_fit_evict
     let mut replica = Replica::new();
     let put = |key: u32| mutation(format!("{key:04}"), Action::Put("".into()));
     replica.run(mutate((0..1000).map(put))).unwrap();
-    let changes = SpaceChanges { quota: Some(Some(4000)), when_full: Some(WhenFull::Evict), max_staleness: None };
+    let changes = SpaceChanges { quota: Some(Some(4000)), when_full: Some(WhenFull::Evict), ..SpaceChanges::default() };
     replica.run(Command::AlterSpace { space: "default".to_owned(), changes }).unwrap();
     replica.run(mutate((0..999).map(put))).unwrap();
 

@@ -43,7 +43,7 @@ impl Holder {
     /// A result that is true at the holder's position.
     fn compute(&self, reads: impl IntoIterator<Item = Read>) -> Computed {
         let dependencies = Arc::new(dependencies(reads));
-        Computed { findings: Arc::default(), dependencies, deadline: None, true_at: self.cache.index() }
+        Computed { result: Arc::default(), dependencies, deadline: None, true_at: self.cache.index() }
     }
 
     fn offer(&self, ticket: Ticket, key: &str, computed: &Computed) -> Result<(), Rejection> {

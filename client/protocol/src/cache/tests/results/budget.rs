@@ -196,7 +196,7 @@ fn share_of_weight(key: fn(&str) -> Bytes, shape: Shape, is_decoded: bool) -> f6
     let heap = allocation_counter::measure(|| {
         for own in (0..113).map(|number| format!("{number:03}")) {
             let (reads, findings) = shape(&own);
-            let mut computed = Computed { findings: Arc::new(findings), ..holder.compute(reads) };
+            let mut computed = Computed { result: Arc::new(findings), ..holder.compute(reads) };
             if is_decoded {
                 computed = codec::decode(&codec::encode(&computed)).unwrap();
             }

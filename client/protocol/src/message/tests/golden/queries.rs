@@ -106,7 +106,7 @@ pub fn delivered() -> Table<Delivered> {
     let mut tracker = Tracker::new([], 1);
     tracker.add(SpaceId(3), Part::Fields(ByteRange::starting_at("f")), ByteRange::between("a", "b"));
     let dependencies = Arc::new(tracker.finish());
-    let computed = Computed { findings: Arc::default(), dependencies, deadline: Some(LogTime(11)), true_at: 7 };
+    let computed = Computed { result: Arc::default(), dependencies, deadline: Some(LogTime(11)), true_at: 7 };
     vec![
         (Delivered::Whole(findings.into()), "00 01 01 'k 01 00 01 'v 04 01 01 'a 0105 01 01 'w 0a0b0c0d0e 0203"),
         (Delivered::ToKeep(computed), "01 0000000000 00000000000000 01 03 01 01 'f 00 01 01 'a 01 01 'b 010b 07"),

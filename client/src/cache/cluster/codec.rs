@@ -1,0 +1,130 @@
+//! Keys and values as bytes.
+//!
+//! A value is CBOR, which names its fields and kinds. Another build's `V` might still decode from it, by defaults or by
+//! ignoring fields. So a decoded value is encoded again, and is taken only if it says all the same things.
+
+use std::any::type_name;
+use std::hash::{BuildHasher, RandomState};
+
+use bytes::Bytes;
+use ciborium::Value;
+use freshbound_protocol::codec;
+use freshbound_protocol::limits::{KEY_BYTES, SLOT_BYTES, VALUE_BYTES};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::Error;
+
+pub(in crate::cache) struct Codec<K, V> {
+    /// What each slot starts with.
+    types: Vec<u8>,
+    key_as_json: fn(&K) -> serde_json::Result<Vec<u8>>,
+    encode: fn(&V) -> Result<Vec<u8>, String>,
+    decode: fn(&[u8]) -> Option<V>,
+}
+
+impl<K: Serialize, V: Serialize + DeserializeOwned> Codec<K, V> {
+    pub fn new(version: &str) -> Self {
+        let types = codec::encode(&(type_name::<K>(), type_name::<V>(), version));
+        Self { types, key_as_json: serde_json::to_vec, encode, decode }
+    }
+}
+
+impl<K, V> Codec<K, V> {
+    /// What invalidations call the key, and its slot. The first is its JSON, or for text just that text.
+    pub fn names(&self, key: &K) -> Result<(Bytes, Bytes), Error> {
+        let json = (self.key_as_json)(key).map_err(|error| Error::Json(error.to_string()))?;
+        let slot = [&self.types[..], &json].concat();
+        let name = serde_json::from_slice::<String>(&json).map_or(json, String::into_bytes);
+        KEY_BYTES.check(name.len())?;
+        SLOT_BYTES.check(slot.len())?;
+        Ok((name.into(), slot.into()))
+    }
+
+    pub fn encode(&self, value: &V) -> Result<Bytes, Error> {
+        let encoded = (self.encode)(value).map_err(Error::Json)?;
+        VALUE_BYTES.check(encoded.len())?;
+        Ok(encoded.into())
+    }
+
+    pub fn decode(&self, encoded: &[u8]) -> Option<V> {
+        (self.decode)(encoded)
+    }
+}
+
+fn encode<V: Serialize>(value: &V) -> Result<Vec<u8>, String> {
+    let mut encoded = Vec::new();
+    ciborium::into_writer(value, &mut encoded).map(|()| encoded).map_err(|error| error.to_string())
+}
+
+fn decode<V: Serialize + DeserializeOwned>(encoded: &[u8]) -> Option<V> {
+    let value = ciborium::from_reader(encoded).ok()?;
+    let (again, hasher) = (encode(&value).ok()?, RandomState::new());
+    let digest_of = |encoded: &[u8]| ciborium::from_reader(encoded).ok().map(|tree| digest(&tree, &hasher));
+    (again == encoded || digest_of(&again)? == digest_of(encoded)?).then_some(value)
+}
+
+/// It leaves out the order of items, which in a set or a map differs from process to process.
+fn digest(tree: &Value, hasher: &RandomState) -> u64 {
+    let sum = |digests: &mut dyn Iterator<Item = u64>| digests.fold(0, u64::wrapping_add);
+    match tree {
+        Value::Array(items) => hasher.hash_one(("list", sum(&mut items.iter().map(|item| digest(item, hasher))))),
+        Value::Map(pairs) => {
+            let pair = |(key, value): &(Value, Value)| hasher.hash_one((digest(key, hasher), digest(value, hasher)));
+            hasher.hash_one(("map", sum(&mut pairs.iter().map(pair))))
+        }
+        Value::Tag(tag, inner) => hasher.hash_one((tag, digest(inner, hasher))),
+        leaf => hasher.hash_one(encode(leaf).ok()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{HashMap, HashSet};
+
+    use serde::{Deserialize, Serialize};
+
+    use super::{Codec, decode, encode};
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Profile {
+        name: String,
+        score: u32,
+    }
+
+    #[test]
+    fn a_value_of_another_shape_is_a_miss_even_where_serde_would_take_it() {
+        #[derive(Serialize, Deserialize)]
+        struct WithMore {
+            name: String,
+            score: u32,
+            email: Option<String>,
+        }
+        #[derive(Serialize, Deserialize)]
+        struct WithLess {
+            name: String,
+        }
+        let profile = Profile { name: "name".to_owned(), score: 7 };
+        let encoded = encode(&profile).unwrap();
+        assert!(ciborium::from_reader::<WithMore, _>(&encoded[..]).is_ok() && decode::<WithMore>(&encoded).is_none());
+        assert!(ciborium::from_reader::<WithLess, _>(&encoded[..]).is_ok() && decode::<WithLess>(&encoded).is_none());
+        assert_eq!(decode::<(String, u32)>(&encoded), None);
+        assert_eq!(decode::<Profile>(&encoded[..encoded.len() - 1]), None);
+        assert_eq!(decode(&encoded), Some(profile));
+    }
+
+    #[test]
+    fn sets_and_maps_come_back_whatever_their_order() {
+        let value: HashMap<(u8, bool), HashSet<u8>> = (0..50).map(|key| ((key, true), (0..key).collect())).collect();
+        assert_eq!(decode(&encode(&value).unwrap()), Some(value));
+    }
+
+    #[test]
+    fn keys_are_named_as_people_would_type_them_and_never_share_a_slot() {
+        let codec = Codec::<Option<String>, u8>::new("");
+        let [absent, text] = [None, Some("null".to_owned())].map(|key| codec.names(&key).unwrap());
+        assert!(absent.0 == "null" && text.0 == "null" && absent.1 != text.1);
+        assert_eq!(Codec::<(&str, u8), u8>::new("").names(&("eu", 7)).unwrap().0, r#"["eu",7]"#);
+        assert_ne!(Codec::<u8, u8>::new("1").names(&1).unwrap().1, Codec::<u8, u8>::new("2").names(&1).unwrap().1);
+    }
+}

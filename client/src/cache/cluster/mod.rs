@@ -1,0 +1,130 @@
+//! A loading cache's place in its cluster: its proof, its dealings with home nodes, and its share of the feed.
+
+mod backlog;
+mod codec;
+mod follower;
+mod home;
+mod lease;
+mod standing;
+mod writes;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use freshbound_protocol::message::{Refusal, SpaceOptions, SpaceSource};
+use tokio::runtime;
+
+use self::backlog::Backlog;
+pub(super) use self::codec::Codec;
+pub(crate) use self::follower::Followers;
+pub(super) use self::follower::Registration;
+use self::follower::Registry;
+pub(super) use self::home::Claim;
+pub(super) use self::lease::Lease;
+pub(super) use self::standing::Standing;
+use super::{CacheKey, Shareable};
+use crate::client::Client;
+use crate::error::Error;
+use crate::space::Space;
+
+#[derive(Debug)]
+pub(super) struct Options {
+    pub max_staleness: Option<Duration>,
+    pub clean_wait: Option<Duration>,
+    pub serves_stale: bool,
+    pub patience: Duration,
+    pub lease_time: Duration,
+    pub intent_time: Duration,
+    pub version: String,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            max_staleness: None,
+            clean_wait: None,
+            serves_stale: false,
+            patience: Duration::from_millis(500),
+            lease_time: Duration::from_secs(10),
+            intent_time: Duration::from_secs(30),
+            version: String::new(),
+        }
+    }
+}
+
+type TimeToLive<K, V> = dyn Fn(&K, &V) -> Option<Duration> + Send + Sync;
+
+/// The expiry that holds for a value in every process.
+pub(super) struct Expiry<K, V> {
+    pub after_write: Option<Duration>,
+    pub of_value: Option<Arc<TimeToLive<K, V>>>,
+}
+
+pub(super) struct Cluster<K, V> {
+    pub space: Space,
+    options: Options,
+    codec: Codec<K, V>,
+    expiry: Expiry<K, V>,
+    is_limited_in_bytes: bool,
+    registry: Arc<Registry<K>>,
+    backlog: Arc<Backlog>,
+    /// The client's. A cache may be used, and dropped, outside it.
+    runtime: runtime::Handle,
+    /// Whether a wait for a proof has run out, and none has come since.
+    has_lost_patience: AtomicBool,
+    /// Whether a thread is on its way to tell the listeners of what the feed removed.
+    is_delivering: AtomicBool,
+}
+
+impl<K: CacheKey, V: Shareable> Cluster<K, V> {
+    pub async fn open(
+        client: &Client,
+        name: &str,
+        options: Options,
+        codec: Codec<K, V>,
+        expiry: Expiry<K, V>,
+        is_limited_in_bytes: bool,
+    ) -> Result<Self, Error> {
+        if options.intent_time < writes::SHORTEST_INTENT {
+            return Err(Refusal::Invalid(format!("an intent lasts at least {:?}", writes::SHORTEST_INTENT)).into());
+        }
+        let Options { max_staleness, clean_wait, .. } = options;
+        let wanted = SpaceOptions { source: SpaceSource::Loader, max_staleness, clean_wait, ..SpaceOptions::default() };
+        match client.create_space(name, wanted).await {
+            Ok(_) => {}
+            Err(Error::Refused(Refusal::SpaceExists(_))) => {
+                if client
+                    .spaces()
+                    .await?
+                    .iter()
+                    .any(|space| space.name == name && space.options.source != wanted.source)
+                {
+                    return Err(
+                        Refusal::Invalid(format!("the space {name:?} exists, and is not a loader space")).into()
+                    );
+                }
+            }
+            Err(error) => return Err(error),
+        }
+        let (space, runtime) = (client.space(name), runtime::Handle::current());
+        space.follow(space.handle.deadline(None)).await?;
+        Ok(Self {
+            backlog: Arc::new(Backlog::new(&space, runtime.clone())),
+            space,
+            options,
+            codec,
+            expiry,
+            is_limited_in_bytes,
+            registry: Arc::default(),
+            runtime,
+            has_lost_patience: false.into(),
+            is_delivering: false.into(),
+        })
+    }
+
+    /// The client's position.
+    pub fn index(&self) -> u64 {
+        self.space.handle.near.cache.index()
+    }
+}

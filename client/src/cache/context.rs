@@ -1,0 +1,90 @@
+//! What a running load knows of itself: its tags, and the loads that it waits for.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use freshbound_protocol::limits::TAGS;
+use parking_lot::Mutex;
+
+use crate::space::copy;
+
+tokio::task_local! {
+    static CURRENT: Arc<Context>;
+}
+
+/// For each key that is being loaded, the keys that its loader is waiting for, in any cache of the process.
+static WAITS: LazyLock<Mutex<HashMap<Node, Vec<Node>>>> = LazyLock::new(Mutex::default);
+
+struct Context {
+    loading: Vec<Node>,
+    tags: Mutex<HashSet<Bytes>>,
+}
+
+/// A key of some cache.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Node(usize, u64);
+
+impl Node {
+    pub fn new<C>(cache: &C, key: &impl Hash) -> Self {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(std::ptr::from_ref(cache).addr(), HASHER.hash_one(key))
+    }
+}
+
+/// Tags the value that is being loaded, so that [`Cache::invalidate_tag`](super::Cache::invalidate_tag) ends it.
+///
+/// Call it in the loader's own task: it returns false anywhere else. A bulk loader tags all of its values. A value with
+/// more than 1,024 tags is not kept.
+pub fn tag(tag: impl AsRef<[u8]>) -> bool {
+    let add = |context: &Arc<Context>| {
+        let mut tags = context.tags.lock();
+        if TAGS.check(tags.len()).is_ok() {
+            tags.insert(copy(tag));
+        }
+    };
+    CURRENT.try_with(add).is_ok()
+}
+
+/// Runs the load of some keys. Also gives its tags, or `None` if there were too many.
+pub(super) async fn run<T>(loading: Vec<Node>, load: impl Future<Output = T>) -> (T, Option<Vec<Bytes>>) {
+    let context = Arc::new(Context { loading, tags: Mutex::default() });
+    let output = CURRENT.scope(context.clone(), load).await;
+    let tags = std::mem::take(&mut *context.tags.lock());
+    (output, TAGS.check(tags.len()).ok().map(|()| tags.into_iter().collect()))
+}
+
+/// Says, until it is dropped, that the load that made it waits for a key.
+pub(super) struct Wait(Option<(Arc<Context>, Node)>);
+
+impl Wait {
+    /// `None` if the wait would never end, as the load of `wanted` waits for the caller's own.
+    pub fn begin(wanted: impl FnOnce() -> Node) -> Option<Self> {
+        let Ok(context) = CURRENT.try_with(Arc::clone) else { return Some(Self(None)) };
+        let (wanted, mut waits) = (wanted(), WAITS.lock());
+        let (mut reached, mut next) = (HashSet::from([wanted]), vec![wanted]);
+        while let Some(node) = next.pop() {
+            next.extend(waits.get(&node).into_iter().flatten().filter(|&&awaited| reached.insert(awaited)));
+        }
+        if context.loading.iter().any(|own| reached.contains(own)) {
+            return None;
+        }
+        context.loading.iter().for_each(|&own| waits.entry(own).or_default().push(wanted));
+        Some(Self(Some((context, wanted))))
+    }
+}
+
+impl Drop for Wait {
+    fn drop(&mut self) {
+        let Some((context, wanted)) = &self.0 else { return };
+        let mut waits = WAITS.lock();
+        for own in &context.loading {
+            let Some(awaited) = waits.get_mut(own) else { continue };
+            awaited.iter().position(|node| node == wanted).map(|at| awaited.swap_remove(at));
+            if awaited.is_empty() {
+                waits.remove(own);
+            }
+        }
+    }
+}

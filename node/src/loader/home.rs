@@ -1,0 +1,183 @@
+//! A node as the home of some keys: it shares their values, grants the leases, and judges what was loaded.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use freshbound_client::clock;
+use freshbound_protocol::cache::{Allowance, Computed, Rejection};
+use freshbound_protocol::codec;
+use freshbound_protocol::data::Tier;
+use freshbound_protocol::dependency::{MOST_RANGES, Part, Tracker};
+use freshbound_protocol::id::{ClusterId, SpaceId, Token};
+use freshbound_protocol::message::{
+    Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, Refusal, Shared, Subject,
+};
+use freshbound_protocol::range::ByteRange;
+use tokio::time::{Instant, timeout_at};
+
+use super::leases::Leases;
+use crate::cache::{Reader, room_for_values};
+use crate::feed::Holder;
+use crate::store::{Space, Store};
+
+/// A caller waits for a lease this long at a time, so that a home that is slow to answer is known to be in trouble.
+const LONGEST_WAIT: Duration = Duration::from_millis(250);
+
+pub(super) struct Home {
+    holder: Arc<Holder>,
+    store: Arc<Store>,
+    reader: Arc<Reader>,
+    pub leases: Leases,
+}
+
+/// The value that a call is about.
+struct Place {
+    space: Space,
+    key: Bytes,
+    /// The call's slot, made unique over all spaces.
+    slot: Bytes,
+    max_age: Option<Duration>,
+    cluster: ClusterId,
+}
+
+impl Home {
+    pub fn new(holder: Arc<Holder>, store: Arc<Store>, reader: Arc<Reader>) -> Self {
+        Self { holder, store, reader, leases: Leases::default() }
+    }
+
+    pub async fn answer(&self, call: LoaderCall, cluster: ClusterId) -> Result<LoaderReply, Refusal> {
+        let space = self.store.view().catalog.loader_space(&call.space)?.clone();
+        let slot = codec::encode(&(space.id, &call.key, call.slot)).into();
+        let place = Place { space, key: call.key, slot, max_age: call.max_age, cluster };
+        Ok(match call.step {
+            LoaderStep::Peek => self.shared(&place).map_or(LoaderReply::Absent, LoaderReply::Found),
+            LoaderStep::Load(if_busy) => match self.shared(&place) {
+                Some(shared) => LoaderReply::Found(shared),
+                // Nobody's result could be shared, so there is none to wait for.
+                None if self.is_held(&call.space, vec![Subject::Key(place.key.clone())], true).await => {
+                    LoaderReply::Granted(Grant { lease: None, since: self.position(cluster), current: None })
+                }
+                None => self.claim(&place, false, if_busy).await,
+            },
+            LoaderStep::Write => self.claim(&place, true, IfBusy::Wait).await,
+            LoaderStep::Offer(offer) => self.judge(&call.space, &place, offer).await,
+            LoaderStep::Renew(lease) => {
+                self.leases.lock().renew(&place.slot, lease);
+                LoaderReply::Done
+            }
+            LoaderStep::Release(lease) => {
+                self.leases.lock().release(&place.slot, lease);
+                LoaderReply::Done
+            }
+        })
+    }
+
+    async fn claim(&self, place: &Place, is_for_write: bool, if_busy: IfBusy) -> LoaderReply {
+        let (patience, mut awaited) = (Instant::now() + LONGEST_WAIT, None);
+        loop {
+            let (mut ended, expires) = {
+                // Values are admitted under this lock too, so none slips in between the look and the grant.
+                let mut leases = self.leases.lock();
+                let (since, mut current) = (self.position(place.cluster), self.shared(place));
+                if let Some(shared) = current.take_if(|_| !is_for_write) {
+                    return LoaderReply::Found(shared);
+                }
+                let Some(other) = leases.live(&place.slot).filter(|other| other.is_for_write || !is_for_write) else {
+                    return LoaderReply::Granted(Grant {
+                        lease: leases.grant(&place.slot, is_for_write),
+                        since,
+                        current,
+                    });
+                };
+                match if_busy {
+                    IfBusy::LoadAnyway => return LoaderReply::Granted(Grant { lease: None, since, current }),
+                    IfBusy::Wait if *awaited.get_or_insert(other.id) == other.id && Instant::now() < patience => {}
+                    IfBusy::Wait | IfBusy::Return => return LoaderReply::Busy(other.id),
+                }
+                (other.ended.subscribe(), other.expires)
+            };
+            timeout_at(expires.min(patience), ended.changed()).await.ok();
+        }
+    }
+
+    /// Decides whether a value may be kept, by anyone, and keeps it here if there is room.
+    async fn judge(&self, space: &str, place: &Place, offer: Offer) -> LoaderReply {
+        let Offer { lease, since, value, tags, reads, deadline, is_put } = offer;
+        let (cache, own) = (&self.holder.cache, place.space.id);
+        // This also puts in order whatever the client sent.
+        let mut all = Tracker::new(reads.spaces().into_iter().chain([own]), MOST_RANGES);
+        all.add_all(&reads);
+        all.add(own, Part::Presence, ByteRange::only(&place.key));
+        tags.iter().for_each(|tag| all.add(own, Part::Hidden, ByteRange::only(tag)));
+        let dependencies = Arc::new(all.finish());
+        let computed = Computed { result: Arc::new(value), dependencies, deadline, true_at: since.index };
+
+        // A hold that has ended since the ticket, or that begins after this look, is an invalidation in the history.
+        let subjects = tags.into_iter().map(Subject::Tag).chain([Subject::Key(place.key.clone())]).collect();
+        let is_held = self.is_held(space, subjects, !is_put).await;
+        let spaces = computed.dependencies.spaces();
+        let is_void = is_held || since.cluster != place.cluster || self.names(&spaces).len() < spaces.len();
+
+        let mut leases = self.leases.lock();
+        lease.into_iter().for_each(|lease| leases.release(&place.slot, lease));
+        if is_void {
+            return LoaderReply::Discarded;
+        }
+        spaces.into_iter().for_each(|space| drop(cache.scope(space)));
+        let (ticket, index, now) = (cache.result_ticket().dated_back_to(since.index), cache.index(), clock::now());
+        if !cache.may_share_result(ticket, &computed, index, now) {
+            return LoaderReply::Discarded;
+        }
+        if let Some(first) = self.shared(place) {
+            return LoaderReply::Found(first);
+        }
+        let computed = Computed { true_at: index, ..computed };
+        let bytes = room_for_values(cache, &self.store.view().settings);
+        let allowance =
+            Allowance { space: own, results: u64::MAX, bytes, bytes_of_one: bytes, bytes_of_all_spaces: bytes };
+        match cache.admit_result(ticket, place.slot.clone(), computed.clone(), allowance, now) {
+            Ok(()) | Err(Rejection::TooLarge) => LoaderReply::Accepted(computed.terms()),
+            Err(Rejection::Outdated) => LoaderReply::Discarded,
+        }
+    }
+
+    /// The value that is shared here, if it is of use to the caller.
+    fn shared(&self, place: &Place) -> Option<Shared> {
+        let (cache, now, settings) = (&self.holder.cache, clock::now(), self.store.view().settings.clone());
+        let index = cache.index();
+        let kept = cache.lookup_value(&place.slot, now).filter(|_| settings.db_cache)?;
+        let (loaded_ago, longest) = (now.since(kept.filled), Some(settings.db_cache_time).filter(|it| !it.is_zero()));
+        if [place.max_age, longest].into_iter().flatten().any(|most| loaded_ago >= most) {
+            return None;
+        }
+        let mut others = kept.computed.dependencies.spaces();
+        others.retain(|space| *space != place.space.id);
+        let computed = Computed { true_at: kept.computed.true_at.max(index), ..kept.computed.clone() };
+        Some(Shared { computed, other_spaces: self.names(&others), loaded_ago, tier: Tier::Memory })
+    }
+
+    /// Also true if the space is gone. It ends at or after the position that it looked at.
+    async fn is_held(&self, space: &str, subjects: Vec<Subject>, counts_waits: bool) -> bool {
+        let view = self.store.view();
+        let (index, space) = (view.catalog.position.index, view.catalog.loader_space(space).cloned());
+        let is_held = match space {
+            Ok(space) if space.keys == 0 => false,
+            Ok(space) => self.reader.on_thread(move || view.is_held(&space, &subjects, counts_waits)).await,
+            Err(_) => true,
+        };
+        self.holder.reach(index).await;
+        is_held
+    }
+
+    /// The names of those of `spaces` that exist.
+    fn names(&self, spaces: &[SpaceId]) -> Vec<String> {
+        let view = self.store.view();
+        let wanted = view.catalog.spaces.iter().filter(|(_, space)| spaces.contains(&space.id));
+        wanted.take(spaces.len()).map(|(name, _)| name.clone()).collect()
+    }
+
+    fn position(&self, cluster: ClusterId) -> Token {
+        Token { cluster, index: self.holder.cache.index() }
+    }
+}
