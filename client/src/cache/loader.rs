@@ -9,13 +9,15 @@ use futures_util::{FutureExt, TryFutureExt};
 use super::{CacheKey, Shareable};
 
 type Function<In, Out, E> = Box<dyn Fn(In) -> BoxFuture<'static, Result<Out, E>> + Send + Sync>;
+type Bulk<K, V, E> = Function<Vec<K>, Vec<(K, V)>, E>;
+type Reload<K, V, E> = Function<(K, Arc<V>), Arc<V>, E>;
 
 /// How a cache gets its values, for [`CacheBuilder::build_with`](super::CacheBuilder::build_with).
 #[must_use]
 pub struct Loader<K, V, E> {
     pub(super) one: Option<Function<K, Arc<V>, E>>,
-    pub(super) many: Option<Function<Vec<K>, Vec<(K, V)>, E>>,
-    pub(super) again: Option<Function<(K, Arc<V>), Arc<V>, E>>,
+    pub(super) many: Option<Bulk<K, V, E>>,
+    pub(super) again: Option<Reload<K, V, E>>,
     pub(super) is_memoized: bool,
 }
 

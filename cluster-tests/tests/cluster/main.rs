@@ -9,6 +9,7 @@ mod import;
 mod bad_input;
 mod durability;
 mod freshness;
+mod loaders;
 mod members;
 mod queries;
 mod spaces;

@@ -2,7 +2,7 @@
 //!
 //! Each command is a struct of arguments with a `run` method. Those that talk to a cluster use the client crate, as
 //! any application would. Results go to standard output, as text or as JSON; notes, progress and errors go to
-//! standard error. A [`Failure`] decides the exit code.
+//! standard error. A `Failure` decides the exit code.
 
 mod bench;
 mod config;

@@ -115,6 +115,6 @@ fn read_entries(view: &View, space: &Space, mut looked: Looked) -> Result<(Looke
     let mut read = Tracker::new([], REQUEST_ITEMS.most as usize);
     read.add(space.id, Part::Hidden, ByteRange::only(looked.index.own_name()));
     read.add(space.id, Part::Hidden, looked.names.clone());
-    let checks = view.checks(&read.finish())?.into_iter().flat_map(|(_, checks)| checks).collect();
+    let checks = view.checks(&read.finish())?.into_values().flatten().collect();
     Ok((looked, checks))
 }

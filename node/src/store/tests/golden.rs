@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use freshbound_protocol::codec;
 use freshbound_protocol::data::Field;
-use freshbound_protocol::message::{Action, Command, IndexDefinition, Mutation, SpaceChanges, WhenFull};
+use freshbound_protocol::message::{
+    Action, Command, IndexDefinition, Intent, Invalidate, Mutation, SpaceChanges, SpaceOptions, SpaceSource, Subject,
+    WhenFull,
+};
 use freshbound_protocol::range::ByteRange;
 
 use super::{Replica, mutate, mutation};
@@ -66,4 +69,23 @@ fn an_index_keeps_its_rows_and_its_place_in_the_catalog() {
     let entry =
         view.rows.active.iter().nth(1).map(|(key, value)| format!("{}={}", hex(key), hex(value.as_ref().unwrap())));
     assert_eq!(entry.unwrap(), "0000000000000001 69 0000000000000002 760001 0000 72 = 02".replace(' ', ""));
+}
+
+#[test]
+fn holds_keep_their_keys() {
+    let mut replica = Replica::new();
+    let options = SpaceOptions { source: SpaceSource::Loader, ..SpaceOptions::default() };
+    replica.run(Command::CreateSpace { space: "s".to_owned(), options }).unwrap();
+    let (subjects, time) =
+        (vec![Subject::Key("a".into()), Subject::Tag("bc".into()), Subject::All], Duration::from_secs(1));
+    let intent = Some(Intent { id: 7, open_for: Some(time) });
+    replica
+        .run(Command::Invalidate(Invalidate { space: "s".to_owned(), subjects, intent, default_clean_wait: time }))
+        .unwrap();
+
+    let view = replica.store.view();
+    let keys = view.heads(&view.catalog.spaces["s"], &ByteRange::ALL, 9).into_iter().map(|(key, _)| hex(&key));
+    let expected =
+        ["2a0000", "6b000161", "7400026263"].map(|wait| [wait.to_owned(), format!("{wait}0000000000000007")]);
+    assert_eq!(keys.collect::<Vec<_>>(), expected.concat());
 }

@@ -3,6 +3,7 @@
 //! Each table lists the variants of one enum, in order. In its right column, a word is hexadecimal bytes, or text
 //! after a quote. A number below 251 is one byte; `fb`, `fc` and `fd` lead two, four and eight, least first.
 
+pub(super) mod loaders;
 pub(super) mod queries;
 pub(super) mod transactions;
 
@@ -18,10 +19,10 @@ use crate::feed::{Cause, Changes, Invalidation, Target};
 use crate::id::{ClusterId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
-    Demand, Effect, Ended, Failure, FromNode, Greeting, Hello, IndexDefinition, IndexInfo, IndexState, Matches, Member,
-    Mutation, NodeStatus, OpenTransactions, Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply,
-    Request, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions, TransactionStatus, Welcome, WhenFull,
-    Write,
+    Demand, Effect, Ended, Failure, FromNode, Greeting, Hello, IndexDefinition, IndexInfo, IndexState, Intent,
+    Invalidate, LoaderReply, LoaderStatus, LoaderStep, Matches, Member, Mutation, NodeStatus, OpenTransactions,
+    Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting,
+    SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
 };
 use crate::proof::Proof;
 use crate::query::Query;
@@ -35,7 +36,13 @@ const KEY: Bytes = Bytes::from_static(b"k");
 const POSITION: Position = Position { index: 7, mark: 8 };
 const TOKEN: Token = Token { cluster: ClusterId(9), index: 7 };
 const SPAN: Duration = Duration::new(2, 3);
-const OPTIONS: SpaceOptions = SpaceOptions { max_staleness: Some(SPAN), quota: Some(4), when_full: WhenFull::Evict };
+const OPTIONS: SpaceOptions = SpaceOptions {
+    max_staleness: Some(SPAN),
+    quota: Some(4),
+    when_full: WhenFull::Evict,
+    source: SpaceSource::Store,
+    clean_wait: None,
+};
 
 fn spelt(words: &str) -> Vec<u8> {
     let hexadecimal = |pair| u8::from_str_radix(str::from_utf8(pair).unwrap(), 16).unwrap();
@@ -103,13 +110,18 @@ pub(super) fn requests() -> Table<Request> {
         (Request::Rollback(transaction), "0c 04"),
         (Request::Indexes { space: "s".into() }, "0d 01 's"),
         (Request::QueryCache { space: "s".into() }, "0e 01 's"),
+        (Request::Loader(Box::new(loaders::call(LoaderStep::Peek))), "0f 01 's 01 'k 01 't 010203 00 010907"),
     ]
 }
 
 pub(super) fn commands() -> Table<Command> {
     let mutation =
         Mutation { key: KEY, condition: Condition::Version(Version(6)), ttl: Some(SPAN), action: Action::Delete };
-    let changes = SpaceChanges { max_staleness: Some(None), quota: Some(Some(4)), when_full: None };
+    let changes =
+        SpaceChanges { max_staleness: Some(None), quota: Some(Some(4)), when_full: None, clean_wait: Some(Some(SPAN)) };
+    let intent = Some(Intent { id: 4, open_for: Some(SPAN) });
+    let invalidate =
+        Invalidate { space: "s".into(), subjects: vec![Subject::Key(KEY)], intent, default_clean_wait: SPAN };
     let definition = IndexDefinition::text("i", "f").unique();
     let limits = QueryCacheChanges {
         max_results: Some(4),
@@ -119,8 +131,8 @@ pub(super) fn commands() -> Table<Command> {
     };
     vec![
         (Command::Mutate { space: "s".into(), mutations: vec![mutation] }, "00 01 's 01 01 'k 0206 010203 04"),
-        (Command::CreateSpace { space: "s".into(), options: OPTIONS }, "01 01 's 010203 0104 01"),
-        (Command::AlterSpace { space: "s".into(), changes }, "02 01 's 0100 010104 00"),
+        (Command::CreateSpace { space: "s".into(), options: OPTIONS }, "01 01 's 010203 0104 01 00 00"),
+        (Command::AlterSpace { space: "s".into(), changes }, "02 01 's 0100 010104 00 01010203"),
         (Command::ClearSpace { space: "s".into() }, "03 01 's"),
         (Command::DropSpace { space: "s".into() }, "04 01 's"),
         (Command::Configure { name: "n".into(), value: Some("v".into()) }, "05 01 'n 01 01 'v"),
@@ -128,6 +140,7 @@ pub(super) fn commands() -> Table<Command> {
         (Command::CreateIndex { space: "s".into(), definition }, "07 01 's 01 'i 01 'f 00 01"),
         (Command::DropIndex { space: "s".into(), name: "i".into() }, "08 01 's 01 'i"),
         (Command::ResetQueryCache { space: "s".into(), changes: limits }, "09 01 's 0104 0105 0106 0100"),
+        (Command::Invalidate(invalidate), "0a 01 's 01 00 01 'k 0104 010203 0203"),
     ]
 }
 
@@ -208,6 +221,7 @@ pub(super) fn replies() -> Table<Reply> {
         cache: CacheStatus { entries: 21, bytes: 22, capacity: 23, hits: 24, misses: 25 },
         queries: QueryStatus { results: 26, bytes: 27, hits: 28, runs: 29, open_streams: 30 },
         transactions: OpenTransactions { count: 31, bytes: 32 },
+        loaded: LoaderStatus { values: 33, bytes: 34, leases: 35 },
         warnings: vec!["w".into()],
     };
     let transaction =
@@ -228,9 +242,9 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Committed { committed, token: TOKEN }, "05 06 0101 0907"),
         (
             Reply::Status(Box::new(status)),
-            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 01 01 'w",
+            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w",
         ),
-        (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 0203 05 06"),
+        (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 00 00 0203 05 06"),
         (
             Reply::Settings(vec![Setting { name: "n".into(), value: "v".into(), source: "flag".into() }]),
             "08 01 01 'n 01 'v 04 'flag",
@@ -244,6 +258,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Transaction(transaction), "0c 040506070809"),
         (Reply::Indexes(vec![index]), "0d 01 01 'i 01 'f 01 00 01 04"),
         (Reply::QueryCache(queries::report()), "0e 02 04050601 07 08 01 01 'q 090a0b 0203 0406"),
+        (Reply::Loader(LoaderReply::Absent), "0f 01"),
     ]
 }
 
@@ -314,7 +329,14 @@ fn the_feed_is_pinned() {
 fn every_reply_is_pinned() {
     pin_variants(replies());
     pin_variants(vec![(Content::Value("v".into()), "00 01 'v"), (Content::Record(Vec::new().into()), "01 00")]);
-    pin_variants(vec![(Tier::Near, "00"), (Tier::Memory, "01"), (Tier::Store, "02"), (Tier::Transaction, "03")]);
+    pin_variants(vec![
+        (Tier::Near, "00"),
+        (Tier::Memory, "01"),
+        (Tier::Store, "02"),
+        (Tier::Transaction, "03"),
+        (Tier::Peer, "04"),
+        (Tier::Origin, "05"),
+    ]);
     pin_variants(vec![(Effect::Changed, "00"), (Effect::Unchanged, "01"), (Effect::Counter(2), "02 04")]);
     pin_variants(vec![
         (Role::Leader, "00"),

@@ -6,7 +6,7 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, queries, transactions};
+use super::golden::{self, loaders, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
 use crate::id::{SpaceId, TransactionId, Version, WriterId};
@@ -66,9 +66,10 @@ fn transaction_calls() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn calls() -> Vec<Vec<u8>> {
+    let loads = values(loaders::steps()).map(|step| Request::Loader(Box::new(loaders::call(step))));
     let requests = values(golden::requests()).chain(values(golden::admin_requests()).map(Request::Admin));
     let writes = values(golden::commands()).map(write).chain([mutate(values(golden::actions()))]);
-    requests.chain(query_requests()).map(call).chain(writes).chain(transaction_calls()).collect()
+    requests.chain(query_requests()).chain(loads).map(call).chain(writes).chain(transaction_calls()).collect()
 }
 
 fn from_node() -> Vec<Vec<u8>> {
@@ -76,6 +77,7 @@ fn from_node() -> Vec<Vec<u8>> {
     let failures = failures.chain(values(transactions::endings()).map(Failure::Ended));
     let index = |state| IndexInfo { definition: IndexDefinition::text("index", "field"), state, entries: 1 };
     let successes = values(golden::replies())
+        .chain(values(loaders::replies()).map(Reply::Loader))
         .chain(values(queries::delivered()).map(queries::answer).map(Reply::Query))
         .chain([Reply::Indexes(values(transactions::index_states()).map(index).collect())]);
     let results = successes.map(Ok).chain(failures.map(Err));

@@ -83,7 +83,12 @@ pub fn predicates() -> Table<Predicate> {
 }
 
 pub fn deliveries() -> Table<Delivery> {
-    vec![(Delivery::Whole, "00"), (Delivery::ToKeep, "01"), (Delivery::Stream(CursorId(4)), "02 04")]
+    vec![
+        (Delivery::Whole, "00"),
+        (Delivery::ToKeep, "01"),
+        (Delivery::Stream(CursorId(4)), "02 04"),
+        (Delivery::Tracked, "03"),
+    ]
 }
 
 pub fn delivered() -> Table<Delivered> {
