@@ -115,9 +115,15 @@ impl<'a> Draft<'a> {
     }
 
     pub fn set_row(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.swap_row(key, value);
+    }
+
+    /// Also gives what the active layer had for the row.
+    pub fn swap_row(&mut self, key: Bytes, value: Option<Bytes>) -> Option<Option<Bytes>> {
         self.data.dirty_bytes += ROW_OVERHEAD + (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
         let previous = self.data.rows.active.insert(key.clone(), value);
-        self.undo.push((key, previous));
+        self.undo.push((key, previous.clone()));
+        previous
     }
 
     /// Deletes a row. If it never reached a checkpoint, it leaves no deletion that later reads of a range must pass.

@@ -76,7 +76,7 @@ impl Draft<'_> {
             Action::DeleteFields(names) => {
                 let mut record = self.record(live)?;
                 let before = record.count;
-                names.iter().try_for_each(|name| self.set_field(&mut record, name, None))?;
+                names.iter().try_for_each(|name| self.delete_field(&mut record, name))?;
                 (record.count < before).then(|| Edit::of_fields(record, names.iter()))
             }
             Action::Delete => live.map(|_| Edit::whole(None)),
@@ -120,24 +120,26 @@ impl Draft<'_> {
     fn set_fields(&mut self, live: Option<&Head>, fields: &[Field]) -> Result<Edit, Stop> {
         let mut record = self.record(live)?;
         for Field { name, value } in fields {
-            self.set_field(&mut record, name, Some(value.clone()))?;
+            let row = self.space.shelf.fields(record).key(name);
+            let old = match self.swap_row(row.clone(), Some(value.clone())) {
+                Some(old) => old,
+                // A new record has a new number, so the file need not be searched.
+                None if live.is_none() => None,
+                None => self.data.rows.get_beneath_active(&row)?,
+            };
+            record.count += u64::from(old.is_none());
+            record.bytes += (name.len() + value.len()) as u64;
+            record.bytes -= old.map_or(0, |old| name.len() + old.len()) as u64;
         }
         Ok(Edit::of_fields(record, fields.iter().map(|field| &field.name)))
     }
 
-    fn set_field(&mut self, record: &mut Fields, name: &[u8], value: Option<Bytes>) -> Result<(), Fault> {
+    fn delete_field(&mut self, record: &mut Fields, name: &[u8]) -> Result<(), Fault> {
         let row = self.space.shelf.fields(*record).key(name);
-        let old = self.data.rows.get(&row)?;
-        if let Some(old) = &old {
+        if let Some(old) = self.data.rows.get(&row)? {
             record.count -= 1;
             record.bytes -= (name.len() + old.len()) as u64;
-        }
-        if let Some(new) = &value {
-            record.count += 1;
-            record.bytes += (name.len() + new.len()) as u64;
-        }
-        if old.is_some() || value.is_some() {
-            self.set_row(row, value);
+            self.set_row(row, None);
         }
         Ok(())
     }
