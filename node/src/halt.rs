@@ -18,7 +18,7 @@ pub(crate) fn halt_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
         halt(format_args!(
             "{panic}\nThis is a bug, or a damaged file. If it happens at every start, move the data directory away \
-             and start the node again: it will copy the data from the other members"
+             and start the node again: it will copy the data from the other members, if it has any"
         ))
     }));
 }

@@ -79,7 +79,7 @@ impl Consensus {
 
     /// Something to tell the operator when the first voters are no longer a majority: a loss of disks that the cluster
     /// survives could then make them found a second one.
-    pub fn lone_founder_warning(&self, outlook: &Outlook) -> Option<String> {
+    pub fn second_founding_warning(&self, outlook: &Outlook) -> Option<String> {
         let founders = self.other_seeds().count() + 1;
         // A node and the one that replaces it are both listed for a while.
         let members: BTreeSet<&String> = outlook.members.iter().map(|(_, address)| address).collect();

@@ -137,7 +137,7 @@ impl Consensus {
         if new.members != old.members {
             let members: Vec<_> = new.members.iter().map(|(id, address)| format!("{id} at {address}")).collect();
             tracing::info!("the members are {}", members.join(", "));
-            self.lone_founder_warning(new).inspect(|warning| tracing::warn!("{warning}"));
+            self.second_founding_warning(new).inspect(|warning| tracing::warn!("{warning}"));
         }
         if let Some(leader) = new.leader.filter(|_| new.leadership() != old.leadership()) {
             tracing::info!(term = new.term, "the leader is {}", new.address_of(leader).unwrap_or("not known yet"));

@@ -20,7 +20,7 @@ pub enum DiskError {
     NewerFormat { path: PathBuf, found: u32, known: u32 },
     #[error(
         "{} is damaged: {cause}. Move the data directory away and start the node again, with --peers or --join: it \
-         will copy the data from the other members",
+         will copy the data from the other members. A cluster of one has none, and needs a backup",
         path.display()
     )]
     Damaged { path: PathBuf, cause: String },

@@ -81,6 +81,6 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         queries: node.queries.status(),
         transactions: node.transactions.status(),
         loaded: node.loaders.status(),
-        warnings: trouble.into_iter().chain(consensus.lone_founder_warning(&outlook)).collect(),
+        warnings: trouble.into_iter().chain(consensus.second_founding_warning(&outlook)).collect(),
     }
 }

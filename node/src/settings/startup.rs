@@ -8,7 +8,7 @@ use super::catalog::{self, CATALOG, Definition};
 use super::{SettingError, Settings, file};
 
 const VARIABLE_PREFIX: &str = "FRESHBOUND_";
-const OTHER_VARIABLES: [&str; 3] = ["FRESHBOUND_TOKEN", "FRESHBOUND_ADDR", "FRESHBOUND_LOG"];
+const OTHER_VARIABLES: [&str; 2] = ["FRESHBOUND_ADDR", "FRESHBOUND_LOG"];
 
 /// The layers a node started with: default < TOML file < environment < `--set`.
 #[derive(Clone, Debug, Default)]
@@ -85,6 +85,9 @@ impl Startup {
     /// Returns a warning for an unknown name: others write to the environment too, as Kubernetes does for a service.
     fn take_variable(&mut self, variable: &str, value: &str) -> Result<Option<String>, SettingError> {
         let Some(suffix) = variable.strip_prefix(VARIABLE_PREFIX) else { return Ok(None) };
+        if variable == "FRESHBOUND_TOKEN" && !value.is_empty() {
+            return Ok(Some("ignoring FRESHBOUND_TOKEN: this release has no access control".to_owned()));
+        }
         // Templates leave a variable empty to mean that it is not set.
         if value.is_empty() || OTHER_VARIABLES.contains(&variable) {
             return Ok(None);
