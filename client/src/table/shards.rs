@@ -12,10 +12,11 @@ use super::entry::{Entry, EntryId};
 const SHARDS: usize = 64;
 
 type Shard<K, V, A> = HashTable<Entry<K, V, A>>;
+type PaddedShard<K, V, A> = CachePadded<RwLock<Shard<K, V, A>>>;
 
 pub(super) struct Shards<K, V, A> {
     hasher: RandomState,
-    shards: Box<[CachePadded<RwLock<Shard<K, V, A>>>; SHARDS]>,
+    shards: Box<[PaddedShard<K, V, A>; SHARDS]>,
 }
 
 impl<K, V, A> Shards<K, V, A> {
