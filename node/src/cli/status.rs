@@ -16,7 +16,8 @@ const DEFAULT_PATIENCE: Duration = Duration::from_secs(2);
 
 const HEADINGS: [&str; 10] =
     ["ADDRESS", "ID", "ROLE", "QUORUM", "TERM", "POSITION", "PROOF AGE", "CONNECTIONS", "CACHE", "HITS"];
-const WORK_HEADINGS: [&str; 6] = ["ADDRESS", "QUERIES RUN", "QUERY HITS", "CACHED RESULTS", "STREAMS", "TRANSACTIONS"];
+const WORK_HEADINGS: [&str; 8] =
+    ["ADDRESS", "QUERIES RUN", "QUERY HITS", "CACHED RESULTS", "STREAMS", "TRANSACTIONS", "LOADED VALUES", "LEASES"];
 
 struct Answer {
     status: NodeStatus,
@@ -99,7 +100,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
         Ok(answer) => answer,
         Err(error) => return json!({ "address": address, "reachable": false, "error": cause(error) }),
     };
-    let NodeStatus { cache, queries, transactions, .. } = status;
+    let NodeStatus { cache, queries, transactions, loaded, .. } = status;
     json!({
         "address": address,
         "reachable": true,
@@ -129,6 +130,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
             "open_streams": queries.open_streams,
         },
         "transactions": { "open": transactions.count, "bytes": transactions.bytes },
+        "loaded": { "values": loaded.values, "bytes": loaded.bytes, "leases": loaded.leases },
     })
 }
 
@@ -155,8 +157,8 @@ fn row(address: &str, answer: &Result<Answer, ClientError>) -> Vec<String> {
     ]
 }
 
-/// Queries and transactions have a table of their own, as the first is as wide as a terminal.
-fn work_row(address: &str, NodeStatus { queries, transactions, .. }: &NodeStatus) -> Vec<String> {
+/// Queries, transactions and loaded values have a table of their own, as the first is as wide as a terminal.
+fn work_row(address: &str, NodeStatus { queries, transactions, loaded, .. }: &NodeStatus) -> Vec<String> {
     vec![
         address.to_owned(),
         queries.runs.to_string(),
@@ -164,5 +166,7 @@ fn work_row(address: &str, NodeStatus { queries, transactions, .. }: &NodeStatus
         format!("{} ({})", queries.results, rough_size(queries.bytes)),
         queries.open_streams.to_string(),
         format!("{} ({})", transactions.count, rough_size(transactions.bytes)),
+        format!("{} ({})", loaded.values, rough_size(loaded.bytes)),
+        loaded.leases.to_string(),
     ]
 }
