@@ -4,7 +4,7 @@ use std::any::Any;
 use std::borrow::Borrow;
 use std::hash::Hash;
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -64,7 +64,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         load: Option<impl Future<Output = Result<V, E>>>,
     ) -> Result<CacheEntry<V>, LoadError<E>> {
         if let Slow::Due(value) = slow {
-            self.start_refresh(key).await;
+            self.start_refresh(key, &value).await;
             return Ok(Standing::IN_PROCESS.entry(value, Tier::Near));
         }
         let standing = self.standing().await;
@@ -76,7 +76,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
 
     pub(super) async fn get_if_present(self: &Arc<Self>, key: K, slow: Slow<V>) -> Option<Arc<V>> {
         if let Slow::Due(value) = slow {
-            self.start_refresh(key).await;
+            self.start_refresh(key, &value).await;
             return Some(value);
         }
         let (standing, writes) = (self.standing().await, self.flights.writes());
@@ -113,7 +113,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         let seen = seen?;
         self.cluster.iter().for_each(|cluster| cluster.note_use(seen.extra.as_ref(), standing));
         if seen.wants_refresh && standing.is_proven() {
-            self.start_refresh(key.clone()).await;
+            self.start_refresh(key.clone(), &seen.value).await;
         }
         Some(standing.entry(seen.value, Tier::Near))
     }
@@ -288,17 +288,21 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
     }
 
     /// In the background if there is a runtime for that.
-    async fn start_refresh(self: &Arc<Self>, key: K) {
-        let refresh = self.clone().refresh_quietly(key);
+    async fn start_refresh(self: &Arc<Self>, key: K, due: &Arc<V>) {
+        let refresh = self.clone().refresh_quietly(key, Arc::downgrade(due));
         match tokio::runtime::Handle::try_current() {
             Ok(runtime) => drop(runtime.spawn(refresh)),
             Err(_) => refresh.await,
         }
     }
 
-    fn refresh_quietly(self: Arc<Self>, key: K) -> BoxFuture<'static, ()> {
+    fn refresh_quietly(self: Arc<Self>, key: K, due: Weak<V>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             let standing = self.standing().await;
+            // A write since the read had no flight to supersede.
+            if self.table.peek(&key, |_| ()).is_none_or(|(held, ())| Arc::as_ptr(&held) != due.as_ptr()) {
+                return;
+            }
             if self.fetch(key, &standing, self.refresh_after, None::<NoFuture<V, E>>).await.is_err() {
                 tracing::warn!("a refresh failed, so the old value stays");
             }
