@@ -70,8 +70,11 @@ impl Numbers {
     fn holds(&self, key: u64) -> bool {
         self.peek(&key, |()| ()).is_some()
     }
+}
 
-    fn audit(&self) {
+impl<K, V, A> Table<K, V, A> {
+    /// Checks the ledger against the entries.
+    pub fn audit(&self) {
         let ledger = self.ledger.lock();
         let (mut len, mut weight, mut weighty, mut mortal) = (0, 0u64, 0, 0);
         for shard in self.shards.iter() {
