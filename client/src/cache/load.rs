@@ -52,8 +52,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         if self.cluster.as_ref().is_some_and(|cluster| !cluster.is_fresh() || recording::is_on()) {
             return Err(Slow::Unlooked);
         }
-        let seen = self.table.get(key, false, |_| ()).ok_or(Slow::Unlooked)?;
-        self.table.count_lookup(true);
+        let seen = self.table.get(key, |_| ()).ok_or(Slow::Unlooked)?;
         if seen.wants_refresh { Err(Slow::Due(seen.value)) } else { Ok(seen.value) }
     }
 
@@ -108,9 +107,10 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
 
     /// Looks in the table, and counts the hit or the miss.
     pub(super) async fn look(self: &Arc<Self>, key: &K, standing: &Standing) -> Option<CacheEntry<V>> {
-        let seen = standing.may_hit().then(|| self.table.get(key, false, Link::terms)).flatten();
-        self.table.count_lookup(seen.is_some());
-        let seen = seen?;
+        let Some(seen) = standing.may_hit().then(|| self.table.get(key, Link::terms)).flatten() else {
+            self.table.count_miss();
+            return None;
+        };
         self.cluster.iter().for_each(|cluster| cluster.note_use(seen.extra.as_ref(), standing));
         if seen.wants_refresh && standing.is_proven() {
             self.start_refresh(key.clone(), &seen.value).await;

@@ -158,6 +158,10 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     {
         match self.inner.quick_hit(key) {
             Ok(value) => Some(value),
+            Err(load::Slow::Unlooked) if self.inner.cluster.is_none() => {
+                self.inner.table.count_miss();
+                None
+            }
             Err(start) => Box::pin(self.inner.get_if_present(key.to_owned(), start)).await,
         }
     }

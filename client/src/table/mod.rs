@@ -91,11 +91,12 @@ where
         }
     }
 
-    /// A use of the entry, counted as a hit or a miss only if `counts`. `look` runs under a read lock.
+    /// A use of the entry. It counts a hit, but leaves a miss to the caller, who may look again. `look` runs under a
+    /// read lock.
     ///
     /// It may run listeners, so the caller must hold no lock.
     #[inline]
-    pub fn get<Q, T>(&self, key: &Q, counts: bool, look: impl FnOnce(&A) -> T) -> Option<Seen<V, T>>
+    pub fn get<Q, T>(&self, key: &Q, look: impl FnOnce(&A) -> T) -> Option<Seen<V, T>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
@@ -112,7 +113,7 @@ where
         let dead = entry.filter(|_| seen.is_none()).map(|entry| entry.id);
         drop(shard);
 
-        let lookup = if counts { Lookup::counted(seen.is_some()) } else { Lookup::Uncounted };
+        let lookup = if seen.is_some() { Lookup::Hit } else { Lookup::Uncounted };
         let is_turn_to_maintain = self.counters.count_lookup(lookup).is_multiple_of(READS_PER_SLICE);
         if let Some(id) = dead {
             self.remove_if_dead(&mut self.ledger.lock(), id);
@@ -162,8 +163,8 @@ where
         self.outbox.has_undelivered()
     }
 
-    pub fn count_lookup(&self, is_hit: bool) {
-        self.counters.count_lookup(Lookup::counted(is_hit));
+    pub fn count_miss(&self) {
+        self.counters.count_lookup(Lookup::Miss);
     }
 
     pub fn count_load(&self, succeeded: bool, took: Duration) {

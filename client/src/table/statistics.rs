@@ -53,12 +53,6 @@ pub(super) enum Lookup {
     Uncounted,
 }
 
-impl Lookup {
-    pub fn counted(is_hit: bool) -> Self {
-        if is_hit { Self::Hit } else { Self::Miss }
-    }
-}
-
 #[derive(Default)]
 pub(super) struct Counters {
     /// Each stripe is indexed by [`Lookup`].

@@ -75,7 +75,7 @@ fn reads_of_other_keys_free_expired_entries_a_slice_at_a_time() {
 #[test]
 fn one_read_in_each_period_is_asked_to_refresh() {
     let table = Fixture::new(Policy { refresh_after_write: Some(2 * SECOND), ..Policy::default() });
-    let wants_refresh = || table.get(&1, true, |()| ()).unwrap().wants_refresh;
+    let wants_refresh = || table.get(&1, |()| ()).unwrap().wants_refresh;
     table.put(1, 0);
     for second in 1..=6 {
         table.clock.advance(SECOND);

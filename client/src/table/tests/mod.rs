@@ -64,7 +64,7 @@ impl Numbers {
     }
 
     fn read(&self, key: u64) -> Option<u64> {
-        self.get(&key, true, |()| ()).map(|seen| *seen.value)
+        self.get(&key, |()| ()).map(|seen| *seen.value)
     }
 
     fn holds(&self, key: u64) -> bool {
@@ -96,13 +96,13 @@ impl<K, V, A> Table<K, V, A> {
 }
 
 #[test]
-fn only_counted_lookups_reach_the_statistics() {
+fn a_hit_counts_itself_and_a_miss_is_counted_by_the_caller() {
     let table = Fixture::new(Policy::default());
     assert_eq!((table.statistics().hit_rate(), table.statistics().average_load_time()), (1.0, Duration::ZERO));
     table.put(1, 10);
     assert_eq!((table.read(1), table.read(1), table.read(2)), (Some(10), Some(10), None));
-    assert!(table.get(&1, false, |()| ()).is_some() && table.holds(1));
-    table.count_lookup(true);
+    assert!(table.read(1).is_some() && table.read(2).is_none() && table.holds(1));
+    table.count_miss();
     table.count_load(true, SECOND);
     table.count_load(false, 3 * SECOND);
 
@@ -122,7 +122,7 @@ fn removal_is_conditional_on_the_attachment_and_drops_nothing_before_delivery() 
     assert!(!table.remove("a", RemovalCause::Explicit, |(tag, _)| *tag == 0));
     assert!(table.remove("a", RemovalCause::Explicit, |(tag, _)| *tag == 1));
     table.remove_where(RemovalCause::ChangedElsewhere, |(tag, _)| *tag == 2);
-    assert_eq!(table.get("c", true, |(tag, _)| *tag).map(|seen| seen.extra), Some(3));
+    assert_eq!(table.get("c", |(tag, _)| *tag).map(|seen| seen.extra), Some(3));
     assert_eq!((table.len(), table.has_undelivered(), Arc::strong_count(&witness)), (1, true, 9));
 
     table.deliver();
