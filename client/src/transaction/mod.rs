@@ -125,6 +125,9 @@ impl Transaction {
     }
 
     /// Adds to a counter at the commit. It does not read the counter, so it conflicts with no other increment.
+    ///
+    /// After an `expire` or a `delete_fields` of the same key it does read it. To set a deadline without that, use
+    /// `increment(..).ttl(..)`.
     pub fn increment(&self, space: &Space, key: impl AsRef<[u8]>, by: i64) -> TransactionWrite<'_> {
         TransactionWrite::new(self, space, copy(key), Ok(Action::Increment { field: None, by }))
     }

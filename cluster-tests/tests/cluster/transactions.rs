@@ -202,6 +202,22 @@ async fn refresh_forgets_what_was_read_and_keeps_what_was_written() {
 }
 
 #[tokio::test]
+async fn refresh_does_not_let_a_commit_delete_a_field_that_it_never_named() {
+    let cluster = Cluster::start(1).await;
+    let client = cluster.client().await;
+    let space = client.space("default");
+    space.put_record("key", [("old", "")]).await.unwrap();
+
+    let transaction = client.begin().await.unwrap();
+    transaction.delete_fields(&space, "key", ["old"]).await.unwrap();
+    transaction.set_fields(&space, "key", [("ours", "")]).await.unwrap();
+    space.set_fields("key", [("theirs", "")]).await.unwrap();
+    assert!(matches!(transaction.refresh(&space, "key").await, Err(Error::TransactionConflict(_))));
+    assert!(matches!(transaction.commit().await, Err(Error::TransactionConflict(_))));
+    assert!(space.get("key").await.unwrap().field("theirs").is_some());
+}
+
+#[tokio::test]
 async fn an_idle_abandoned_or_oversized_transaction_is_freed_and_writes_nothing() {
     let builder = Cluster::builder().nodes(1).set("transaction.max_size", "64KiB").set("transaction.max_open", "2");
     let cluster = builder.start().await;

@@ -74,7 +74,9 @@ impl Footprint {
     }
 
     pub fn forget(&mut self, key: &Bytes) {
-        if let Some(check) = self.checks.remove(&Subject::Key(key.clone())) {
+        if !self.pending(key).is_some_and(|pending| pending.rests_on_absence)
+            && let Some(check) = self.checks.remove(&Subject::Key(key.clone()))
+        {
             self.size = Size { bytes: self.size.bytes - check.weight(), items: self.size.items - check.items() };
         }
         self.outdate(key);
@@ -93,6 +95,13 @@ impl Footprint {
         self.size = Size { bytes: bytes + pending.weight(), items: items + pending.items() };
         self.outdate(key);
         Ok(&self.pending[key])
+    }
+
+    /// Lets later writes make the key anew, after it was read and found absent.
+    pub fn start_anew(&mut self, key: &Bytes) -> Result<(), Refusal> {
+        self.write(key, Action::Delete, None)?;
+        self.pending.get_mut(key).into_iter().for_each(|pending| pending.rests_on_absence = true);
+        Ok(())
     }
 
     pub fn shadow(&mut self, index: u64) -> &mut Shadow {

@@ -17,6 +17,8 @@ use crate::store::add_to_counter;
 pub(super) struct Pending {
     /// Whether nothing that is stored shows through. With no value and no field, the key is deleted.
     pub is_replaced: bool,
+    /// Whether it is replaced only because the key was read and found absent, so that the reading has to stand.
+    pub rests_on_absence: bool,
     value: Option<Change>,
     fields: BTreeMap<Bytes, Change>,
     /// The new time to live, if it changes.

@@ -100,7 +100,7 @@ impl State {
             && self.footprints[place].pending(&key).is_some_and(Pending::may_be_absent)
             && self.read_key(&name, &Slice::ALL.limit(0), Demand::default(), start).await?.found.is_none()
         {
-            self.footprints[place].write(&key, Action::Delete, None)?;
+            self.footprints[place].start_anew(&key)?;
         }
         if self.footprints[place].write(&key, action, ttl)?.is_replaced {
             self.caches.forget_record(&name);
