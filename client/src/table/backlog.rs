@@ -1,10 +1,11 @@
 //! Removals that wait for the asynchronous listeners.
 //!
 //! One task tells them, one removal at a time and in order, and ends when there are none. It runs on the caller's
-//! Tokio runtime, or else on the one on which the table was made. No notification is skipped:
+//! Tokio runtime, or else on the one on which the table was made. Every listener is called:
 //!
 //! - Past [`MAX_BACKLOG`], the oldest stop waiting their turn. The caller starts them, and those that do not finish
 //!   at once go on as tasks of their own. To wait for room instead could deadlock with a listener that uses the cache.
+//!   Past as many such tasks again, a listener is cancelled at its first wait, with a warning.
 //! - With no runtime, the caller runs the listeners to their end, blocking its thread.
 //! - If the runtime shuts down, the listener in progress is cancelled like any task, and the next caller takes up the
 //!   rest. If the table is dropped first, each is run up to its first wait.
@@ -20,6 +21,7 @@ use std::thread::Thread;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 
 use super::Removal;
 use super::panics::{DESTRUCTOR, contain_async_panic, contain_panic};
@@ -30,6 +32,8 @@ pub(super) const MAX_BACKLOG: usize = 65_536;
 pub(super) struct Backlog<K, V> {
     home: Option<Handle>,
     shared: Arc<Shared<K, V>>,
+    /// A permit for each task that runs out of turn.
+    room: Arc<Semaphore>,
 }
 
 struct Shared<K, V> {
@@ -50,7 +54,7 @@ impl<K: Clone + Send + Sync + 'static, V: Send + Sync + 'static> Backlog<K, V> {
     pub fn new(listeners: Vec<AsyncListener<K, V>>) -> Self {
         let state = Mutex::new(State { waiting: VecDeque::new(), has_worker: false });
         let shared = Shared { listeners, clone_removal: Removal::clone, is_unattended: false.into(), state };
-        Self { home: Handle::try_current().ok(), shared: Arc::new(shared) }
+        Self { home: Handle::try_current().ok(), shared: Arc::new(shared), room: Arc::new(Semaphore::new(MAX_BACKLOG)) }
     }
 
     /// To be followed by [`Self::attend`].
@@ -80,8 +84,19 @@ impl<K: Clone + Send + Sync + 'static, V: Send + Sync + 'static> Backlog<K, V> {
     }
 
     fn tell_out_of_turn(&self, removal: Arc<Removal<K, V>>, runtime: Option<&Handle>) {
-        let shared = self.shared.clone();
-        let mut telling = Box::pin(async move { shared.tell(removal).await });
+        let (shared, permit) = (self.shared.clone(), self.room.clone().try_acquire_owned());
+        if let (Some(runtime), Err(_)) = (runtime, &permit) {
+            let _context = runtime.enter();
+            if !shared.tell_hastily(&removal) {
+                tracing::warn!("a removal listener is too far behind, and was cancelled at its first wait");
+            }
+            contain_panic(DESTRUCTOR, || drop(removal));
+            return;
+        }
+        let mut telling = Box::pin(async move {
+            shared.tell(removal).await;
+            drop(permit);
+        });
         let Some(runtime) = runtime else { return block_on(telling) };
         let _context = runtime.enter();
         if telling.as_mut().now_or_never().is_none() {
@@ -103,6 +118,12 @@ impl<K, V> Shared<K, V> {
         contain_panic(DESTRUCTOR, || drop(removal));
     }
 
+    /// Runs each listener up to its first wait, and says whether they all finished.
+    fn tell_hastily(&self, removal: &Removal<K, V>) -> bool {
+        self.listeners.iter().filter_map(|listener| self.tell_one(listener, removal).now_or_never()).count()
+            == self.listeners.len()
+    }
+
     async fn tell_one(&self, listener: &AsyncListener<K, V>, removal: &Removal<K, V>) {
         contain_async_panic("a removal listener", async { listener((self.clone_removal)(removal)).await }).await;
     }
@@ -111,9 +132,7 @@ impl<K, V> Shared<K, V> {
 impl<K, V> Drop for Shared<K, V> {
     fn drop(&mut self) {
         for removal in std::mem::take(&mut self.state.get_mut().waiting) {
-            for listener in &self.listeners {
-                self.tell_one(listener, &removal).now_or_never();
-            }
+            self.tell_hastily(&removal);
         }
     }
 }
