@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::Hash;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -14,8 +15,13 @@ use tokio::sync::watch;
 pub struct Flights<K, V>(Mutex<Board<K, V>>);
 
 struct Board<K, V> {
-    current: HashMap<K, watch::Sender<Option<Arc<V>>>>,
+    current: HashMap<K, Current<V>>,
     writes: u64,
+}
+
+struct Current<V> {
+    result: watch::Sender<Option<Arc<V>>>,
+    began: Instant,
 }
 
 pub enum Turn<'a, K: Eq + Hash, V> {
@@ -31,13 +37,21 @@ impl<K, V> Default for Flights<K, V> {
 
 impl<K: Clone + Eq + Hash, V> Flights<K, V> {
     pub fn take_turn(&self, key: K) -> Turn<'_, K, V> {
-        match self.0.lock().current.entry(key) {
-            Entry::Occupied(flight) => Turn::Join(Flight(flight.get().subscribe())),
-            Entry::Vacant(free) => {
-                let key = free.key().clone();
-                Turn::Lead(Lead { flights: self, key, result: free.insert(watch::Sender::new(None)).clone() })
-            }
+        self.take_turn_within(key, Duration::MAX)
+    }
+
+    /// Takes the place of a flight that has lasted for `longest`, which is then superseded.
+    pub fn take_turn_within(&self, key: K, longest: Duration) -> Turn<'_, K, V> {
+        let (mut board, now) = (self.0.lock(), Instant::now());
+        let entry = board.current.entry(key);
+        if let Entry::Occupied(flight) = &entry
+            && let Some(time_left) = longest.checked_sub(now - flight.get().began)
+        {
+            return Turn::Join(Flight { result: flight.get().result.subscribe(), time_left });
         }
+        let (key, result) = (entry.key().clone(), watch::Sender::new(None));
+        entry.insert_entry(Current { result: result.clone(), began: now });
+        Turn::Lead(Lead { flights: self, key, result })
     }
 
     /// Makes a write that supersedes the flight of `key`, or with no key every flight, unless it returns false. Those
@@ -71,12 +85,16 @@ impl<K: Clone + Eq + Hash, V> Flights<K, V> {
     }
 }
 
-pub struct Flight<V>(watch::Receiver<Option<Arc<V>>>);
+pub struct Flight<V> {
+    result: watch::Receiver<Option<Arc<V>>>,
+    /// Until it has lasted as long as its joiner allows.
+    pub time_left: Duration,
+}
 
 impl<V> Flight<V> {
     /// `None` if the caller who led it failed or was dropped.
     pub async fn result(mut self) -> Option<Arc<V>> {
-        self.0.wait_for(Option::is_some).await.ok()?.clone()
+        self.result.wait_for(Option::is_some).await.ok()?.clone()
     }
 }
 
@@ -103,7 +121,7 @@ impl<K: Eq + Hash, V> Lead<'_, K, V> {
     }
 
     fn is_on(&self, board: &Board<K, V>) -> bool {
-        board.current.get(&self.key).is_some_and(|current| current.same_channel(&self.result))
+        board.current.get(&self.key).is_some_and(|current| current.result.same_channel(&self.result))
     }
 }
 

@@ -36,6 +36,11 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     bincode::serde::encode_to_vec(value, standard()).expect("our types can be encoded")
 }
 
+/// For the application's types, some of which have no form here.
+pub fn try_encode<T: Serialize>(value: &T) -> Option<Vec<u8>> {
+    bincode::serde::encode_to_vec(value, standard()).ok()
+}
+
 pub fn encode_into<T: Serialize>(value: &T, buffer: &mut BytesMut) {
     bincode::serde::encode_into_std_write(value, &mut buffer.writer(), standard()).expect("our types can be encoded");
 }

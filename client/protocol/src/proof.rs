@@ -93,6 +93,11 @@ impl Freshness {
         Some(Duration::from_nanos(age.unsigned_abs())).filter(|age| *age <= bound)
     }
 
+    /// The holder reflects every write that was acknowledged before this. With no proof, it is the earliest moment.
+    pub fn as_of(&self) -> Moment {
+        Moment(self.as_of.load(Acquire))
+    }
+
     /// Notes that a read is waiting, so that the next ask is good enough for it.
     pub fn want(&self, start: Moment, bound: Duration) {
         let oldest = start - (bound - bound / DRIFT as u32) + Duration::from_nanos(2);

@@ -64,7 +64,8 @@ impl<K: CacheKey, V: Shareable, Place> CacheBuilder<K, V, Place> {
     }
 
     /// A read of a value that is this old starts a [refresh](Cache::refresh) in the background, and gets the old value.
-    /// Outside a Tokio runtime, it waits for the refresh first.
+    /// Outside a Tokio runtime, it waits for the refresh first. In a cluster this logs nothing: each process
+    /// replaces its own copy when that is due.
     pub fn refresh_after_write(self, time: Duration) -> Self {
         self.with(|policy| policy.refresh_after_write = Some(time))
     }
@@ -96,6 +97,9 @@ impl<K: CacheKey, V: Shareable, Place> CacheBuilder<K, V, Place> {
     }
 
     /// Like [`CacheBuilder::on_removal`], but its futures run one after another in a task, and no call waits for them.
+    ///
+    /// Once 65,536 are waiting, the oldest start out of turn. Once as many of those are stuck too, further ones are
+    /// cancelled at their first wait.
     pub fn on_removal_async<F>(self, listener: impl Fn(Removal<K, V>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = ()> + Send + 'static,
@@ -165,7 +169,7 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
     }
 
     /// While freshness cannot be proven, serves what this process holds instead of going to the loader.
-    /// [`Cache::get_entry`] says when a value is stale, and how old it may be.
+    /// [`Cache::get_entry`] says when a value is stale, and how old it may be. The other reads do not.
     pub fn serve_stale(mut self, serve_stale: bool) -> Self {
         self.place.options.serves_stale = serve_stale;
         self
@@ -178,8 +182,8 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
         self
     }
 
-    /// How long other processes wait for a load of this one before they take it over: 10 s by default. If the process
-    /// dies, they wait 1.5 s at most.
+    /// How long other callers, in any process, wait for a load of this one before they take it over: 10 s by default. If
+    /// the process dies, they wait 1.5 s at most.
     pub fn lease_time(mut self, time: Duration) -> Self {
         self.place.options.lease_time = time;
         self
@@ -229,8 +233,11 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
 
     pub async fn build_with<E: Shareable>(self, loader: Loader<K, V, E>) -> Result<Cache<K, V, E>, Error> {
         let Self { mut policy, is_limited_in_bytes, place: InCluster { client, name, options } } = self;
-        let expiry =
-            Expiry { after_write: policy.expire_after_write, of_value: policy.expire_after.take().map(Arc::from) };
+        let expiry = Expiry {
+            after_write: policy.expire_after_write,
+            refresh_after: policy.refresh_after_write,
+            of_value: policy.expire_after.take().map(Arc::from),
+        };
         policy.expire_after =
             expiry.of_value.clone().map(|time| Box::new(move |key: &K, value: &V| time(key, value)) as _);
         let codec = Codec::new(&options.version);

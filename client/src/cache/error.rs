@@ -13,7 +13,8 @@ pub enum LoadError<E> {
     Loader(Arc<E>),
     /// The loader panicked, with this message.
     Panicked(String),
-    /// The loader asked for its own key, directly or through other loads that wait for it.
+    /// The loader asked for its own key, directly or through other loads that wait for it. This is not seen from a
+    /// task that the loader spawns, which cannot be told from any other caller: such a load never ends.
     Recursive,
     /// The cache was built without a loader.
     NoLoader,

@@ -16,7 +16,17 @@ pub(super) struct Made<V> {
     pub value: Arc<V>,
     /// Its tags, and what else it depends on. `None` if that is not all known, so that it must not be kept.
     pub ties: Option<(Vec<Bytes>, Reads)>,
-    pub began: Moment,
+    /// It reflects every invalidation that was acknowledged before this.
+    pub as_of: Moment,
+}
+
+/// What a flight that starts now is sure to reflect, even if it ends in an error.
+#[derive(Clone, Copy)]
+pub(super) struct Outset {
+    pub as_of: Moment,
+    pub index: u64,
+    /// Whether the client hears of every invalidation of the cache after that index.
+    pub is_followed: bool,
 }
 
 pub(super) struct Fetched<V> {

@@ -10,16 +10,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::IfBusy;
+use freshbound_protocol::time::Moment;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::cluster::{Claim, Standing};
 use super::context::{self, Node, Wait};
-use super::fetched::{Basis, Fetched, Link, Made};
-use super::{CacheEntry, CacheKey, Inner, LoadError, Outcome, Shareable};
+use super::fetched::{Basis, Fetched, Link, Made, Outset};
+use super::{CacheEntry, CacheKey, Inner, Landing, LoadError, Outcome, Shareable};
 use crate::flights::{Lead, Turn};
-use crate::recording::{self, Reads};
-use crate::table::Terms;
+use crate::recording::{self, Reading, Reads};
+use crate::table::{RemovalCause, Terms};
 use crate::{clock, tag};
 
 /// A caller who cannot take the result of a load that it joined may join the next, which starts late enough for it.
@@ -35,10 +36,22 @@ pub(super) enum Slow<V> {
     Due(Arc<V>),
 }
 
+/// Why a value is fetched.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Need {
+    Miss,
+    /// It is older than `refresh_after_write`. Nobody waits for the new one.
+    Due,
+    Refresh,
+}
+
+/// What the application's code gave, its tags and reads if they are all known, and the moment as of which it is true.
+type Run<T> = (T, Option<(Vec<Bytes>, Reads)>, Moment);
+
 /// When the result of a fetch may go into the table.
 pub(super) enum Right<'a, K: Eq + Hash, V, E> {
     /// Unless its flight is superseded.
-    OfLead(&'a Lead<'a, K, Outcome<V, E>>),
+    OfLead(&'a Lead<'a, K, Landing<V, E>>),
     /// Unless any write was made since there were this many.
     AfterWrites(u64),
 }
@@ -49,7 +62,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
     where
         K: Borrow<Q>,
     {
-        if self.cluster.as_ref().is_some_and(|cluster| !cluster.is_fresh() || recording::is_on()) {
+        if self.cluster.as_ref().is_some_and(|cluster| !cluster.is_fresh()) || recording::is_on() {
             return Err(Slow::Unlooked);
         }
         let seen = self.table.get(key, |_| ()).ok_or(Slow::Unlooked)?;
@@ -66,11 +79,13 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
             self.start_refresh(key, &value).await;
             return Ok(Standing::IN_PROCESS.entry(value, Tier::Near));
         }
-        let standing = self.standing().await;
-        match self.look(&key, &standing).await {
-            Some(hit) => Ok(hit),
-            None => self.fetch(key, &standing, None, load).await,
-        }
+        let (reading, standing) = (Reading::begin(), self.standing().await);
+        let entry = match self.look(&key, &standing).await {
+            Some(hit) => hit,
+            None => self.fetch(key, &standing, Need::Miss, load).await?,
+        };
+        reading.finish();
+        Ok(entry)
     }
 
     pub(super) async fn get_if_present(self: &Arc<Self>, key: K, slow: Slow<V>) -> Option<Arc<V>> {
@@ -78,31 +93,34 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
             self.start_refresh(key, &value).await;
             return Some(value);
         }
-        let (standing, writes) = (self.standing().await, self.flights.writes());
-        if let Some(hit) = self.look(&key, &standing).await {
-            return Some(hit.value);
-        }
-        let cluster = self.cluster.as_ref()?;
-        let Some(fetched) = cluster.peek(&key, &standing).await else {
-            // No invalidation says that a value has appeared.
-            recording::spoil();
-            return None;
+        // Finding nothing leaves it unfinished, as no invalidation says that a value has appeared.
+        let (reading, standing, writes) = (Reading::begin(), self.standing().await, self.flights.writes());
+        let entry = match self.look(&key, &standing).await {
+            Some(hit) => hit,
+            None => {
+                let fetched = self.cluster.as_ref()?.peek(&key, &standing).await?;
+                self.keep(&key, &fetched, Right::AfterWrites(writes));
+                self.hand_out(fetched, &standing)
+            }
         };
-        self.keep(&key, &fetched, Right::AfterWrites(writes));
-        Some(self.hand_out(fetched, &standing).value)
+        reading.finish();
+        Some(entry.value)
     }
 
     pub(super) async fn refresh(&self, key: K) -> Result<Arc<V>, LoadError<E>> {
+        recording::spoil();
         let standing = self.standing().await;
-        self.fetch(key, &standing, Some(Duration::ZERO), None::<NoFuture<V, E>>).await.map(|entry| entry.value)
+        self.fetch(key, &standing, Need::Refresh, None::<NoFuture<V, E>>).await.map(|entry| entry.value)
     }
 
     /// Proves what can be proven, before anything is looked at.
     pub(super) async fn standing(&self) -> Standing {
-        match &self.cluster {
-            Some(cluster) => cluster.standing().await,
-            None => Standing::IN_PROCESS,
-        }
+        let Some(cluster) = &self.cluster else {
+            // No feed says when a value of this cache changes.
+            recording::spoil();
+            return Standing::IN_PROCESS;
+        };
+        cluster.standing().await
     }
 
     /// Looks in the table, and counts the hit or the miss.
@@ -118,42 +136,79 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         Some(standing.entry(seen.value, Tier::Near))
     }
 
-    /// Gets a value that the table lacks or, with `refresh_from`, one that is younger than that.
+    /// Gets a value from a flight, by joining one or by leading one.
     pub(super) async fn fetch(
         &self,
         key: K,
         standing: &Standing,
-        refresh_from: Option<Duration>,
+        need: Need,
         load: Option<impl Future<Output = Result<V, E>>>,
     ) -> Result<CacheEntry<V>, LoadError<E>> {
-        let _wait = Wait::begin(|| Node::new(self, &key)).ok_or_else(|| self.failed(LoadError::Recursive))?;
-        let mut joins_left = MOST_JOINS;
+        let _wait = Wait::begin(|| Node::new(self, &key)).ok_or(LoadError::Recursive)?;
+        let (cluster, mut joins_left) = (self.cluster.as_ref(), MOST_JOINS);
         let lead = loop {
-            let flight = match self.flights.take_turn(key.clone()) {
+            let flight = match self.take_turn(&key) {
                 Turn::Lead(lead) => break Some(lead),
                 Turn::Join(_) if joins_left == 0 => break None,
                 Turn::Join(flight) => flight,
             };
-            match flight.result().await.as_deref() {
+            let landing = match cluster {
+                Some(_) => tokio::time::timeout(flight.time_left, flight.result()).await.ok().flatten(),
+                None => flight.result().await,
+            };
+            match landing.as_deref() {
                 None => {}
+                // Only a load of its own is sure to replace the value everywhere.
+                Some(_) if need == Need::Refresh && cluster.is_some() => joins_left -= 1,
                 // This caller may have brought what the other lacked.
-                Some(Err(LoadError::NoLoader | LoadError::Missing)) if load.is_some() => {}
-                Some(Err(error)) => return Err(self.failed(error.clone())),
-                Some(Ok(fetched))
-                    if self.cluster.as_ref().is_none_or(|cluster| cluster.may_share(fetched, standing)) =>
+                Some((Err(LoadError::NoLoader | LoadError::Missing), _)) if load.is_some() => {}
+                Some((Err(error), outset))
+                    if cluster
+                        .zip(*outset)
+                        .is_none_or(|(cluster, outset)| cluster.may_share_error(outset, standing)) =>
                 {
+                    return Err(error.clone());
+                }
+                Some((Ok(fetched), _)) if cluster.is_none_or(|cluster| cluster.may_share(fetched, standing)) => {
                     return Ok(self.hand_out(fetched.clone(), standing));
                 }
-                Some(Ok(_)) => joins_left -= 1,
+                Some(_) => joins_left -= 1,
             }
         };
         // A flight may have landed since the table was looked at.
-        if let Some(hit) = self.late_hit(&key, standing).filter(|_| refresh_from.is_none()) {
+        if need == Need::Miss
+            && let Some(hit) = self.late_hit(&key, standing)
+        {
             return Ok(hit);
         }
-        let outcome = self.obtain(&key, standing, refresh_from, load).await;
-        lead.into_iter().for_each(|lead| self.land(&key, lead, outcome.clone()));
-        outcome.map(|fetched| self.hand_out(fetched, standing)).map_err(|error| self.failed(error))
+        self.fly(&key, lead, standing, need, load).await.map(|fetched| self.hand_out(fetched, standing))
+    }
+
+    /// In a cluster, a flight that has stalled is taken over as its lease is.
+    pub(super) fn take_turn(&self, key: &K) -> Turn<'_, K, Landing<V, E>> {
+        self.flights.take_turn_within(key.clone(), self.cluster.as_ref().map_or(Duration::MAX, |it| it.lease_time()))
+    }
+
+    pub(super) fn outset(&self, standing: &Standing, need: Need) -> Option<Outset> {
+        let reads_what_is_held = self.loader.is_memoized || need != Need::Miss;
+        self.cluster.as_ref().map(|cluster| cluster.outset(standing, reads_what_is_held))
+    }
+
+    async fn fly(
+        &self,
+        key: &K,
+        lead: Option<Lead<'_, K, Landing<V, E>>>,
+        standing: &Standing,
+        need: Need,
+        load: Option<impl Future<Output = Result<V, E>>>,
+    ) -> Outcome<V, E> {
+        let outset = self.outset(standing, need);
+        let outcome = self.obtain(key, standing, need, load).await;
+        match lead {
+            Some(lead) => self.land(key, lead, (outcome.clone(), outset)),
+            None => self.table.deliver(),
+        }
+        outcome
     }
 
     pub(super) fn late_hit(&self, key: &K, standing: &Standing) -> Option<CacheEntry<V>> {
@@ -167,21 +222,37 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         &self,
         key: &K,
         standing: &Standing,
-        refresh_from: Option<Duration>,
+        need: Need,
         load: Option<impl Future<Output = Result<V, E>>>,
     ) -> Outcome<V, E> {
         let Some(cluster) = &self.cluster else {
-            return self.load_one(key, refresh_from.is_some(), load).await.map(Fetched::from);
+            return self.load_one(key, need != Need::Miss, load).await.map(Fetched::from);
         };
-        let lease = match cluster.claim(key, standing, refresh_from, IfBusy::Wait).await.map_err(LoadError::BadKey)? {
+        let younger_than = match need {
+            Need::Miss => None,
+            Need::Due => self.refresh_after,
+            Need::Refresh => Some(Duration::ZERO),
+        };
+        let lease = match cluster.claim(key, standing, younger_than, IfBusy::Wait).await.map_err(LoadError::BadKey)? {
             Claim::Found(fetched) => return Ok(fetched),
             Claim::Granted(lease) => Some(lease),
             Claim::Busy | Claim::Unavailable => None,
         };
         // The old value is looked at only now, so that it is true at the lease's ticket.
-        let (index, is_reload) = (cluster.index(), refresh_from.is_some() && lease.is_some());
-        let made = self.load_one(key, is_reload, load).await?;
-        Ok(cluster.offer(key, made, lease, index).await)
+        let (is_reload, proven) = (need != Need::Miss && lease.is_some(), cluster.proven_as_of());
+        let index = cluster.index();
+        let mut made = self.load_one(key, is_reload, load).await?;
+        if is_reload && self.loader.again.is_some() {
+            made.as_of = made.as_of.min(proven);
+        }
+        Ok(match lease {
+            // If it was overtaken, its invalidation would only end a later value.
+            Some(lease) if need == Need::Refresh && !cluster.has_heard_of(key, index) => {
+                self.table.remove(key, RemovalCause::Replaced, |_| true);
+                cluster.offer_refreshed(key, made, lease, index).await
+            }
+            lease => cluster.offer(key, made, lease, index).await,
+        })
     }
 
     async fn load_one(
@@ -190,7 +261,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         is_reload: bool,
         load: Option<impl Future<Output = Result<V, E>>>,
     ) -> Result<Made<V>, LoadError<E>> {
-        let (loader, began) = (&self.loader, clock::now());
+        let loader = &self.loader;
         let old = self.table.peek(key, |link| (link.tags().to_vec(), link.terms())).filter(|_| is_reload);
         if load.is_none() && loader.one.is_none() && loader.many.is_none() && (old.is_none() || loader.again.is_none())
         {
@@ -213,11 +284,11 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
             };
             value.map(Some)
         };
-        let (value, mut ties) = self.run_loader(vec![Node::new(self, key)], load).await?;
+        let (value, mut ties, as_of) = self.run_loader(vec![Node::new(self, key)], load).await?;
         if let Some(((_, (reads, _)), terms)) = ties.as_mut().zip(inherited.and_then(|(_, terms)| terms)) {
             *reads = reads.union(&terms.dependencies);
         }
-        Ok(Made { value: value.ok_or(LoadError::Missing)?, ties, began })
+        Ok(Made { value: value.ok_or(LoadError::Missing)?, ties, as_of })
     }
 
     /// Runs the application's code: timed, with its panic caught, and with its tags and reads noted.
@@ -225,22 +296,23 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         &self,
         keys: Vec<Node>,
         load: impl Future<Output = Result<T, E>>,
-    ) -> Result<(T, Option<(Vec<Bytes>, Reads)>), LoadError<E>> {
+    ) -> Result<Run<T>, LoadError<E>> {
         let (began, load) = (self.table.now(), context::run(keys, AssertUnwindSafe(load).catch_unwind()));
-        let ((loaded, tags), reads) = match &self.cluster {
+        let now = clock::now();
+        let ((loaded, tags), reads, as_of) = match &self.cluster {
             Some(cluster) if self.loader.is_memoized => recording::record(&cluster.space.handle.near, load).await,
-            Some(_) => (recording::aside(load).await, Some(Reads::default())),
-            None => (load.await, Some(Reads::default())),
+            Some(_) => (recording::aside(load).await, Some(Reads::default()), now),
+            None => (load.await, Some(Reads::default()), now),
         };
         self.table.count_load(matches!(loaded, Ok(Ok(_))), self.table.now().saturating_sub(began));
         let loaded = loaded.map_err(|panic| LoadError::Panicked(message_of(&*panic)))?;
-        Ok((loaded.map_err(|error| LoadError::Loader(Arc::new(error)))?, tags.zip(reads)))
+        Ok((loaded.map_err(|error| LoadError::Loader(Arc::new(error)))?, tags.zip(reads), as_of))
     }
 
     /// Keeps the result of a flight if it may, and then gives it to those who joined.
-    pub(super) fn land(&self, key: &K, lead: Lead<'_, K, Outcome<V, E>>, outcome: Outcome<V, E>) {
-        outcome.iter().for_each(|fetched| self.keep_quietly(key, fetched, Right::OfLead(&lead)));
-        lead.finish(outcome);
+    pub(super) fn land(&self, key: &K, lead: Lead<'_, K, Landing<V, E>>, landing: Landing<V, E>) {
+        landing.0.iter().for_each(|fetched| self.keep_quietly(key, fetched, Right::OfLead(&lead)));
+        lead.finish(landing);
         self.table.deliver();
     }
 
@@ -281,12 +353,6 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         }
     }
 
-    /// A memoized function may make something of an error, and nothing would invalidate that.
-    pub(super) fn failed(&self, error: LoadError<E>) -> LoadError<E> {
-        self.cluster.iter().for_each(|_| recording::spoil());
-        error
-    }
-
     /// In the background if there is a runtime for that.
     async fn start_refresh(self: &Arc<Self>, key: K, due: &Arc<V>) {
         let refresh = self.clone().refresh_quietly(key, Arc::downgrade(due));
@@ -299,11 +365,13 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
     fn refresh_quietly(self: Arc<Self>, key: K, due: Weak<V>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             let standing = self.standing().await;
+            let Turn::Lead(lead) = self.take_turn(&key) else { return };
             // A write since the read had no flight to supersede.
             if self.table.peek(&key, |_| ()).is_none_or(|(held, ())| Arc::as_ptr(&held) != due.as_ptr()) {
                 return;
             }
-            if self.fetch(key, &standing, self.refresh_after, None::<NoFuture<V, E>>).await.is_err() {
+            let Some(_wait) = Wait::begin(|| Node::new(&*self, &key)) else { return };
+            if self.fly(&key, Some(lead), &standing, Need::Due, None::<NoFuture<V, E>>).await.is_err() {
                 tracing::warn!("a refresh failed, so the old value stays");
             }
         })

@@ -54,10 +54,12 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Loader<K, V, E> {
     }
 
     /// Makes each value depend on whatever its load reads through the cache's client: keys, slices, scans, queries and
-    /// the values of other caches. It is dropped everywhere when any of that changes. This needs a cluster.
+    /// the values of its other caches. It is dropped everywhere when any of that changes or is due for a refresh. This
+    /// needs a cluster.
     ///
     /// Only reads in the load's own task are seen, not those in a task that it spawns. A value is not kept if its load
-    /// used a transaction, a stream, a random or timed query, another client, or a value that could not be kept.
+    /// used a transaction, a stream, a random or timed query, another client, an in-process cache or a value that could
+    /// not be kept, or if it gave up on a read.
     pub fn memoized(self) -> Self {
         Self { is_memoized: true, ..self }
     }

@@ -32,9 +32,10 @@ use self::cluster::Cluster;
 pub(crate) use self::cluster::Followers;
 pub use self::context::tag;
 pub use self::error::LoadError;
-use self::fetched::{Fetched, Link};
+use self::fetched::{Fetched, Link, Outset};
 pub use self::loader::Loader;
 use crate::flights::Flights;
+use crate::recording;
 use crate::table::{CacheStatistics, Table};
 
 /// What the keys of a [`Cache`] must be.
@@ -77,13 +78,16 @@ pub struct Cache<K, V, E = Infallible> {
 
 struct Inner<K, V, E> {
     table: Table<K, V, Link<K>>,
-    flights: Flights<K, Outcome<V, E>>,
+    flights: Flights<K, Landing<V, E>>,
     loader: Loader<K, V, E>,
     refresh_after: Option<Duration>,
     cluster: Option<Cluster<K, V>>,
 }
 
 type Outcome<V, E> = Result<Fetched<V>, LoadError<E>>;
+
+/// What a flight gives to those who joined it. Only in a cluster does its outset matter.
+type Landing<V, E> = (Outcome<V, E>, Option<Outset>);
 
 /// A value, and how it is known.
 #[derive(Debug, PartialEq, Eq)]
@@ -94,7 +98,8 @@ pub struct CacheEntry<V> {
     pub tier: Tier,
     /// The value reflects every invalidation acknowledged more than this long before the read started.
     pub age: Duration,
-    /// Whether that is past the bound, which only [`CacheBuilder::serve_stale`] allows.
+    /// Whether that is past the bound, which only [`CacheBuilder::serve_stale`] allows, or a memoized function that
+    /// reads with a looser bound and is not kept.
     pub is_stale: bool,
 }
 
@@ -108,6 +113,9 @@ impl<K: CacheKey, V: Shareable> Cache<K, V> {
 impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// The value, loaded if need be. Callers who miss together share one load, and one of them takes it over if the
     /// caller who started it is dropped. An error reaches them all, and is not cached.
+    ///
+    /// In a cluster an error reaches only the waiters of its own process, less those for whom an invalidation may have
+    /// outdated it. The others load in turn.
     #[inline]
     pub async fn get<Q>(&self, key: &Q) -> Result<Arc<V>, LoadError<E>>
     where
@@ -158,7 +166,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     {
         match self.inner.quick_hit(key) {
             Ok(value) => Some(value),
-            Err(load::Slow::Unlooked) if self.inner.cluster.is_none() => {
+            Err(load::Slow::Unlooked) if self.inner.cluster.is_none() && !recording::is_on() => {
                 self.inner.table.count_miss();
                 None
             }
@@ -169,8 +177,8 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// Loads the value again, with [`Loader::reload`] if there is an old one. Readers get the old value meanwhile, and
     /// it stays if the load fails.
     ///
-    /// In a cluster the new value replaces the old one here and on its home node. Other processes that hold the old one
-    /// keep it: to end it everywhere, invalidate it.
+    /// In a cluster the new value replaces the old one everywhere, through an invalidation, which also ends the memoized
+    /// values that read it.
     pub async fn refresh<Q>(&self, key: &Q) -> Result<Arc<V>, LoadError<E>>
     where
         K: Borrow<Q>,

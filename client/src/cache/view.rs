@@ -4,6 +4,8 @@ use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::Arc;
 
+use super::cluster::{Cluster, WRITE_ATTEMPTS};
+use super::fetched::Link;
 use super::{Cache, CacheKey, Shareable};
 use crate::error::Error;
 use crate::recording;
@@ -25,6 +27,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
 
     /// How many values this process holds. Until [`Cache::clean_up`], it may count some that have expired.
     pub fn len(&self) -> u64 {
+        recording::spoil();
         self.inner.table.len()
     }
 
@@ -34,6 +37,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
 
     /// The weight of the values that [`Cache::len`] counts.
     pub fn weight(&self) -> u64 {
+        recording::spoil();
         self.inner.table.weight()
     }
 
@@ -52,8 +56,8 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// Replaces the value, or its absence, with what `change` makes of it, and returns that. To change nothing, return
     /// what was given. `change` runs under no lock, and runs again if another write came first.
     ///
-    /// In a cluster it holds the key's lease, so it is atomic for as long as the key's home node answers. The value is
-    /// still only cached: it can be evicted at any time.
+    /// In a cluster it holds the key's lease, and what it makes of a value that is invalidated meanwhile is not stored.
+    /// The value is still only cached: it can be evicted at any time, and is lost with its home node.
     pub async fn compute(
         &self,
         key: K,
@@ -69,21 +73,10 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
         mut change: impl FnMut(Option<Arc<V>>) -> Option<Arc<V>>,
     ) -> Result<(Option<Arc<V>>, Option<Arc<V>>), Error> {
         let inner = &*self.inner;
+        recording::spoil();
         let held = || inner.table.peek(&key, |_| ()).map(|(value, ())| value);
-        let is_same = |one: &Option<Arc<V>>, other: &Option<Arc<V>>| {
-            one.as_ref().map(Arc::as_ptr) == other.as_ref().map(Arc::as_ptr)
-        };
         if let Some(cluster) = &inner.cluster {
-            recording::spoil();
-            let (lease, shared) = cluster.claim_to_write(&key).await?;
-            let old = shared.or_else(held);
-            let new = change(old.clone());
-            match &new {
-                _ if is_same(&old, &new) => {}
-                Some(value) => inner.put(key, value.clone(), Vec::new(), Some(lease)).await?,
-                None => self.invalidate_many([key]).await?,
-            }
-            return Ok((old, new));
+            return self.change_in_cluster(cluster, key, change).await;
         }
         loop {
             let old = held();
@@ -102,10 +95,47 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
         }
     }
 
-    fn is_in_sight(&self) -> bool {
-        self.inner.cluster.as_ref().is_none_or(|cluster| {
-            recording::spoil();
-            cluster.is_fresh()
-        })
+    async fn change_in_cluster(
+        &self,
+        cluster: &Cluster<K, V>,
+        key: K,
+        mut change: impl FnMut(Option<Arc<V>>) -> Option<Arc<V>>,
+    ) -> Result<(Option<Arc<V>>, Option<Arc<V>>), Error> {
+        // It gives out the old value, so it is a read too.
+        if !cluster.standing().await.is_proven() {
+            return Err(Error::NotApplied(format!(
+                "freshness is not proven, and {}",
+                cluster.space.handle.near.trouble()
+            )));
+        }
+        let held =
+            || self.inner.table.peek(&key, Link::terms).and_then(|(value, terms)| Some((value, terms?.dependencies)));
+        let mut attempts_left = WRITE_ATTEMPTS;
+        loop {
+            let (lease, shared) = cluster.claim_to_write(&key).await?;
+            let (old, made_from) = shared.or_else(held).unzip();
+            let new = change(old.clone());
+            let is_done = match &new {
+                _ if is_same(&old, &new) => true,
+                Some(value) if attempts_left > 0 => {
+                    let made_from = made_from.map(Arc::unwrap_or_clone).unwrap_or_default();
+                    self.inner.put_under(cluster, lease, &key, value.clone(), Vec::new(), made_from).await?
+                }
+                _ => self.invalidate_many([key.clone()]).await.map(|()| true)?,
+            };
+            if is_done {
+                return Ok((old, new));
+            }
+            attempts_left -= 1;
+        }
     }
+
+    fn is_in_sight(&self) -> bool {
+        recording::spoil();
+        self.inner.cluster.as_ref().is_none_or(Cluster::is_fresh)
+    }
+}
+
+fn is_same<V>(one: &Option<Arc<V>>, other: &Option<Arc<V>>) -> bool {
+    one.as_ref().map(Arc::as_ptr) == other.as_ref().map(Arc::as_ptr)
 }

@@ -6,24 +6,29 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use freshbound_protocol::dependency::Dependencies;
 use freshbound_protocol::limits::TAGS;
 use freshbound_protocol::message::Subject;
 
-use super::cluster::Lease;
+use super::cluster::{Cluster, Lease, Put, WRITE_ATTEMPTS};
 use super::fetched::Link;
 use super::load::Right;
 use super::{Cache, CacheKey, Inner, Shareable};
 use crate::error::Error;
+use crate::recording;
 use crate::space::copy;
 use crate::table::{RemovalCause, Terms};
 
 impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// Replaces the value, in every process. If it fails, the old value is invalidated as by [`Cache::invalidate`].
     ///
+    /// In a cluster it only invalidates while an intent is open on the key. If the key's home has no room for the value,
+    /// no other process gets it.
+    ///
     /// Two writers who each write the origin and then `put` can leave the cache with the earlier value. Use
     /// [`Cache::update`] for that.
     pub async fn put(&self, key: K, value: impl Into<Arc<V>>) -> Result<(), Error> {
-        self.inner.put(key, value.into(), Vec::new(), None).await
+        self.inner.put(key, value.into(), Vec::new()).await
     }
 
     /// Like [`Cache::put`], with tags for [`Cache::invalidate_tag`].
@@ -35,7 +40,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     ) -> Result<(), Error> {
         let tags: Vec<Bytes> = tags.into_iter().map(copy).collect();
         TAGS.check(tags.len())?;
-        self.inner.put(key, value.into(), tags, None).await
+        self.inner.put(key, value.into(), tags).await
     }
 
     /// Drops the value, here at once and in every other process within the bound. Call it after writing the origin.
@@ -111,17 +116,37 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Drop for Remove<'_, K, V, E> {
 }
 
 impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
-    /// In a cluster it writes under `lease`, or takes one.
-    pub(super) async fn put(&self, key: K, value: Arc<V>, tags: Vec<Bytes>, lease: Option<Lease>) -> Result<(), Error> {
+    async fn put(&self, key: K, value: Arc<V>, tags: Vec<Bytes>) -> Result<(), Error> {
         let Some(cluster) = &self.cluster else {
             self.insert_if(key, value, tags, || true);
             return Ok(());
         };
+        recording::spoil();
         self.remove(&key, RemovalCause::Replaced);
+        for _ in 0..WRITE_ATTEMPTS {
+            let lease = cluster.claim_to_put(&key).await?;
+            if self.put_under(cluster, lease, &key, value.clone(), tags.clone(), Dependencies::default()).await? {
+                return Ok(());
+            }
+        }
+        cluster.invalidate(vec![cluster.subject(&key)?]).await.map(drop)
+    }
+
+    /// False if it was overtaken, and has to start over.
+    pub(super) async fn put_under(
+        &self,
+        cluster: &Cluster<K, V>,
+        lease: Lease,
+        key: &K,
+        value: Arc<V>,
+        tags: Vec<Bytes>,
+        made_from: Dependencies,
+    ) -> Result<bool, Error> {
+        self.remove(key, RemovalCause::Replaced);
         let writes = self.flights.writes();
-        let fetched = cluster.put(&key, value, tags, lease).await?;
-        self.keep(&key, &fetched, Right::AfterWrites(writes));
-        Ok(())
+        let Put::Done(fetched) = cluster.put(key, value, tags, made_from, lease).await? else { return Ok(false) };
+        fetched.iter().for_each(|fetched| self.keep(key, fetched, Right::AfterWrites(writes)));
+        Ok(true)
     }
 
     /// Only without a cluster. No other write comes between `condition` and the insertion.

@@ -82,8 +82,7 @@ impl Subscriptions {
     pub fn apply(&mut self, changes: Changes) {
         let changes = Arc::new(changes);
         // The cache goes first, so that whoever is told of a change reads it.
-        self.near.cache.apply(changes.clone());
-        self.near.followers.apply(&changes.invalidations);
+        self.near.followers.apply(&self.near.cache, &changes);
         for invalidation in &changes.invalidations {
             let Some(state) = self.spaces.get(&invalidation.space) else { continue };
             state.watchers.tell(invalidation);

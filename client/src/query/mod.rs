@@ -56,7 +56,8 @@ impl RunQuery {
         let (handle, start) = (self.space.handle.clone(), clock::now());
         let (near, deadline) = (&handle.near, handle.deadline(self.options.timeout));
         if recording::is_on() {
-            return self.run_recorded(deadline).await.inspect_err(|_| recording::spoil());
+            let reading = recording::Reading::begin();
+            return self.run_recorded(deadline).await.inspect(|_| reading.finish());
         }
         let Some(key) = self.near_key() else {
             return ask(&handle, Request::Query(self.call(Delivery::Whole)), deadline).await.map(QueryResult::from);

@@ -8,10 +8,11 @@ use freshbound_client::clock;
 use freshbound_protocol::cache::{Allowance, Computed, Rejection};
 use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;
-use freshbound_protocol::dependency::{MOST_RANGES, Part, Tracker};
+use freshbound_protocol::dependency::{Dependencies, MOST_RANGES, Part, Tracker};
+use freshbound_protocol::feed::Changes;
 use freshbound_protocol::id::{ClusterId, SpaceId, Token};
 use freshbound_protocol::message::{
-    Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, Refusal, Shared, Subject,
+    Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Refusal, Shared, Subject,
 };
 use freshbound_protocol::range::ByteRange;
 use tokio::time::{Instant, timeout_at};
@@ -19,7 +20,7 @@ use tokio::time::{Instant, timeout_at};
 use super::leases::Leases;
 use crate::cache::{Reader, room_for_values};
 use crate::feed::Holder;
-use crate::store::{Space, Store};
+use crate::store::{Space, Store, ends_of_waits};
 
 /// A caller waits for a lease this long at a time, so that a home that is slow to answer is known to be in trouble.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
@@ -103,34 +104,47 @@ impl Home {
 
     /// Decides whether a value may be kept, by anyone, and keeps it here if there is room.
     async fn judge(&self, space: &str, place: &Place, offer: Offer) -> LoaderReply {
-        let Offer { lease, since, value, tags, reads, deadline, is_put } = offer;
-        let (cache, own) = (&self.holder.cache, place.space.id);
+        let Offer { lease, since, value, tags, reads, deadline, kind } = offer;
+        let (cache, own, is_put) = (&self.holder.cache, place.space.id, kind == OfferKind::Put);
         // This also puts in order whatever the client sent.
-        let mut all = Tracker::new(reads.spaces().into_iter().chain([own]), MOST_RANGES);
-        all.add_all(&reads);
-        all.add(own, Part::Presence, ByteRange::only(&place.key));
-        tags.iter().for_each(|tag| all.add(own, Part::Hidden, ByteRange::only(tag)));
-        let dependencies = Arc::new(all.finish());
-        let computed = Computed { result: Arc::new(value), dependencies, deadline, true_at: since.index };
+        let with_own = |reads: &Dependencies| {
+            let mut all = Tracker::new(reads.spaces().into_iter().chain([own]), MOST_RANGES);
+            all.add_all(reads);
+            all.add(own, Part::Presence, ByteRange::only(&place.key));
+            tags.iter().for_each(|tag| all.add(own, Part::Hidden, ByteRange::only(tag)));
+            all.finish()
+        };
+        let made_from = with_own(&reads);
+        let true_at =
+            if kind == OfferKind::Load { Some(since.index) } else { self.own_invalidation(place, since, &made_from) };
+        let dependencies = Arc::new(if is_put { with_own(&Dependencies::default()) } else { made_from });
+        let computed =
+            Computed { result: Arc::new(value), dependencies, deadline, true_at: true_at.unwrap_or(since.index) };
 
         // A hold that has ended since the ticket, or that begins after this look, is an invalidation in the history.
-        let subjects = tags.into_iter().map(Subject::Tag).chain([Subject::Key(place.key.clone())]).collect();
+        let subjects: Vec<_> = tags.into_iter().map(Subject::Tag).chain([Subject::Key(place.key.clone())]).collect();
+        let dependencies = Arc::new(ends_of_waits(own, &subjects));
+        let waits = Computed { result: Arc::new(()), dependencies, deadline: None, true_at: since.index };
         let is_held = self.is_held(space, subjects, !is_put).await;
         let spaces = computed.dependencies.spaces();
         let is_void = is_held || since.cluster != place.cluster || self.names(&spaces).len() < spaces.len();
 
         let mut leases = self.leases.lock();
-        lease.into_iter().for_each(|lease| leases.release(&place.slot, lease));
+        // Without its lease, this may be an offer that was accepted and is sent again. That must not be made anew.
+        let may_start_over = lease.is_some_and(|lease| leases.release(&place.slot, lease)) && is_put;
         if is_void {
             return LoaderReply::Discarded;
         }
         spaces.into_iter().for_each(|space| drop(cache.scope(space)));
         let (ticket, index, now) = (cache.result_ticket().dated_back_to(since.index), cache.index(), clock::now());
-        if !cache.may_share_result(ticket, &computed, index, now) {
-            return LoaderReply::Discarded;
+        let is_true = true_at.is_some()
+            && cache.may_share_result(ticket, &computed, index, now)
+            && (is_put || cache.may_share_result(ticket, &waits, index, now));
+        if !is_true {
+            return if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Discarded };
         }
         if let Some(first) = self.shared(place) {
-            return LoaderReply::Found(first);
+            return if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Found(first) };
         }
         let computed = Computed { true_at: index, ..computed };
         let bytes = room_for_values(cache, &self.store.view().settings);
@@ -140,6 +154,21 @@ impl Home {
             Ok(()) | Err(Rejection::TooLarge) => LoaderReply::Accepted(computed.terms()),
             Err(Rejection::Outdated) => LoaderReply::Discarded,
         }
+    }
+
+    /// The position of the first invalidation since a ticket that touches `made_from`, if that is one of the key and is
+    /// alone there. If it is not the caller's own, then that comes later, and ends the value.
+    fn own_invalidation(&self, place: &Place, since: Token, made_from: &Dependencies) -> Option<u64> {
+        let later: Vec<Arc<Changes>> =
+            self.holder.cache.with_history(|history| Some(history.after(since.index)?.cloned().collect()))?;
+        for changes in later {
+            let mut touching = changes.invalidations.iter().filter(|it| made_from.is_touched_by(it));
+            if let Some(first) = touching.next() {
+                let is_of_key = first.space == place.space.id && first.key() == Some(&place.key);
+                return (is_of_key && touching.next().is_none()).then_some(changes.position.index);
+            }
+        }
+        None
     }
 
     /// The value that is shared here, if it is of use to the caller.

@@ -69,10 +69,13 @@ impl Table {
         }
     }
 
-    pub fn release(&mut self, slot: &[u8], id: LeaseId) {
-        if self.by_slot.get(slot).is_some_and(|lease| lease.id == id) {
+    /// False if it had been ended already.
+    pub fn release(&mut self, slot: &[u8], id: LeaseId) -> bool {
+        let is_held = self.by_slot.get(slot).is_some_and(|lease| lease.id == id);
+        if is_held {
             self.remove(slot);
         }
+        is_held
     }
 
     fn remove(&mut self, slot: &[u8]) {

@@ -6,7 +6,7 @@ use std::hash::Hash;
 use freshbound_protocol::id::{CursorId, TransactionId};
 use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::{
-    Command, Commit, Delivery, Ended, Failure, Operation, QueryCall, Refusal, Reply, Write,
+    Command, Commit, Delivery, Ended, Failure, Invalidate, Operation, QueryCall, Refusal, Reply, Write,
 };
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, ready};
@@ -92,6 +92,11 @@ impl<'a> Session<'a> {
 
     /// The write to log: if it commits a transaction of this connection, with all that that holds.
     pub fn prepare(&mut self, mut write: Write) -> impl Future<Output = Write> + use<> {
+        if let Command::ClearSpace { space } = &write.command
+            && self.node.store.view().catalog.loader_space(space).is_ok()
+        {
+            write.command = Command::Invalidate(Invalidate::all(space.clone()));
+        }
         // Replicas may have been started with other settings, so the log has to say which counts.
         if let Command::Invalidate(invalidate) = &mut write.command {
             invalidate.default_clean_wait = self.node.store.view().settings.clean_wait;

@@ -39,7 +39,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 /// A staleness bound.
 pub fn parse_bound(text: &str) -> Result<Duration, String> {
     let bound = parse_duration(text)?;
-    if bound > MAX_BOUND { Err("a staleness bound must be at most 24h".to_owned()) } else { Ok(bound) }
+    if bound > MAX_BOUND { Err("it must be at most 24h".to_owned()) } else { Ok(bound) }
 }
 
 /// A number of bytes. `MiB` counts in powers of two and `MB` in powers of ten; a bare `M` could be either.

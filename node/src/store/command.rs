@@ -1,12 +1,11 @@
 //! What each command does to the spaces and the settings.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use freshbound_protocol::feed::Target;
 use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::{Limit, SPACES};
-use freshbound_protocol::message::{Command, Committed, Invalidate, Mutation, Refusal, SpaceChanges, Subject};
+use freshbound_protocol::message::{Command, Committed, Invalidate, Mutation, Refusal, SpaceChanges};
 
 use super::catalog::{DEFAULT_SPACE, SPACES_KEY};
 use super::draft::{Data, Draft, Stop};
@@ -38,14 +37,18 @@ impl Data {
                 }
                 SPACES.check(self.catalog.spaces.len() + 1)?;
                 let space = self.catalog.new_space(options);
-                Draft::new(self, space, Some(writer)).commit(&name)
+                let mut draft = Draft::new(self, space, Some(writer));
+                // A load names its space, and may have begun under an earlier one of that name.
+                if draft.space.is_loader() {
+                    draft.invalidate(Target::Results);
+                }
+                draft.commit(&name)
             }
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
             Command::Invalidate(invalidate) => self.invalidate(invalidate, writer)?,
             // Its holds have to stay.
             Command::ClearSpace { space } if self.catalog.space(&space)?.is_loader() => {
-                let (subjects, default_clean_wait) = (vec![Subject::All], Duration::ZERO);
-                self.invalidate(Invalidate { space, subjects, intent: None, default_clean_wait }, writer)?
+                self.invalidate(Invalidate::all(space), writer)?
             }
             Command::ClearSpace { space } => self.empty(&space, Target::Cleared, writer)?,
             Command::DropSpace { space } if space == DEFAULT_SPACE => {

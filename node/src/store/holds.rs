@@ -1,15 +1,17 @@
 //! Loader spaces in the store: their invalidations, and the holds that keep a value from being cached.
 //!
 //! A hold is an open intent or a clean-up wait. It is stored as a key with a deadline, so it is replicated and expires
-//! like any other, and its end is an invalidation of what it names: a load that overlapped it is not kept either.
+//! like any other, and the feed reports its end: a load that overlapped it is not kept either. An intent's end is an
+//! invalidation of what it names. A wait's end is one of a hidden key, and so spares the values that were put meanwhile.
 //!
 //! Its key is the kind of subject, the length of the name, the name, and then the intent's id if it is one.
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use freshbound_protocol::dependency::{Dependencies, MOST_RANGES, Part, Tracker};
 use freshbound_protocol::feed::{Cause, Target};
-use freshbound_protocol::id::{Version, WriterId};
+use freshbound_protocol::id::{SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Intent, Invalidate, Subject};
 use freshbound_protocol::range::ByteRange;
 
@@ -71,11 +73,22 @@ impl View {
     }
 }
 
+/// What the end of a clean-up wait that covers one of `subjects` touches.
+pub fn ends_of_waits(space: SpaceId, subjects: &[Subject]) -> Dependencies {
+    let mut ends = Tracker::new([], MOST_RANGES);
+    subjects.iter().chain([&Subject::All]).for_each(|it| ends.add(space, Part::Hidden, ByteRange::only(wait_key(it))));
+    ends.finish()
+}
+
 /// What the end of the hold that is stored under `key` invalidates.
 pub(super) fn target_of_hold(key: &Bytes) -> Result<Target, Fault> {
     let parse = || {
         let (&[kind, high, low], rest) = key.split_first_chunk()?;
-        let key = Bytes::copy_from_slice(rest.get(..u16::from_be_bytes([high, low]).into())?);
+        let (name, intent) = rest.split_at_checked(u16::from_be_bytes([high, low]).into())?;
+        if intent.is_empty() {
+            return Some(Target::Hidden { key: Bytes::copy_from_slice(key) });
+        }
+        let key = Bytes::copy_from_slice(name);
         match kind {
             KEY => Some(Target::Key { key, cause: Cause::Expired }),
             TAG => Some(Target::Hidden { key }),

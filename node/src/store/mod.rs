@@ -38,6 +38,7 @@ use parking_lot::{Condvar, Mutex};
 
 pub use self::catalog::{MEMBERS_KEY, Member, SPACES_KEY, Space};
 pub use self::checkpoint::Checkpoint;
+pub use self::holds::ends_of_waits;
 pub use self::index::{Index, IndexEntry};
 pub use self::layout::Head;
 use self::machine::Machine;

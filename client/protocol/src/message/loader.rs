@@ -49,6 +49,10 @@ pub struct Intent {
 }
 
 impl Invalidate {
+    pub fn all(space: String) -> Self {
+        Self { space, subjects: vec![Subject::All], intent: None, default_clean_wait: Duration::ZERO }
+    }
+
     pub fn weight(&self) -> usize {
         self.subjects.iter().map(|subject| ITEM_OVERHEAD + subject.name().len()).sum()
     }
@@ -128,8 +132,18 @@ pub struct Offer {
     /// What it depends on beside its key and its tags.
     pub reads: Dependencies,
     pub deadline: Option<LogTime>,
-    /// It did not come from the origin, so a clean-up wait does not apply to it.
-    pub is_put: bool,
+    pub kind: OfferKind,
+}
+
+/// How an offered value was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum OfferKind {
+    Load,
+    /// Its maker has invalidated the key once since the ticket, and that does not count against it. It did not come from
+    /// the origin, so no clean-up wait applies. What it read has to be true only up to that invalidation.
+    Put,
+    /// A load whose maker has invalidated the key once since the ticket, as for a put.
+    Refresh,
 }
 
 impl LoaderCall {
@@ -171,6 +185,8 @@ pub enum LoaderReply {
     /// It may not: something that it depends on may have changed, or is under an intent or a clean-up wait.
     Discarded,
     Done,
+    /// To a put: something came between its grant and its offer. It has had no effect but its invalidation.
+    Overtaken,
 }
 
 /// A value that a home node has.
@@ -202,7 +218,11 @@ impl LoaderReply {
                 since.index.max(current.as_ref().map_or(0, |shared| shared.computed.true_at))
             }
             LoaderReply::Accepted(computed) => computed.true_at,
-            LoaderReply::Absent | LoaderReply::Busy(_) | LoaderReply::Discarded | LoaderReply::Done => 0,
+            LoaderReply::Absent
+            | LoaderReply::Busy(_)
+            | LoaderReply::Discarded
+            | LoaderReply::Done
+            | LoaderReply::Overtaken => 0,
         }
     }
 }

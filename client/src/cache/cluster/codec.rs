@@ -2,9 +2,12 @@
 //!
 //! A value is CBOR, which names its fields and kinds. Another build's `V` might still decode from it, by defaults or by
 //! ignoring fields. So a decoded value is encoded again, and is taken only if it says all the same things.
+//!
+//! JSON and CBOR both write `None`, `Some(None)` and `Some(())` as null. Where there is a null, the positional encoding
+//! tells them apart.
 
 use std::any::type_name;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, RandomState};
 
 use bytes::Bytes;
 use ciborium::Value;
@@ -15,10 +18,13 @@ use serde::de::DeserializeOwned;
 
 use crate::error::Error;
 
+const CBOR_NULL: u8 = 0xf6;
+
 pub(in crate::cache) struct Codec<K, V> {
     /// What each slot starts with.
     types: Vec<u8>,
     key_as_json: fn(&K) -> serde_json::Result<Vec<u8>>,
+    key_by_position: fn(&K) -> Option<Vec<u8>>,
     encode: fn(&V) -> Result<Vec<u8>, String>,
     decode: fn(&[u8]) -> Option<V>,
 }
@@ -26,7 +32,13 @@ pub(in crate::cache) struct Codec<K, V> {
 impl<K: Serialize, V: Serialize + DeserializeOwned> Codec<K, V> {
     pub fn new(version: &str) -> Self {
         let types = codec::encode(&(type_name::<K>(), type_name::<V>(), version));
-        Self { types, key_as_json: serde_json::to_vec, encode, decode }
+        Self {
+            types,
+            key_as_json: serde_json::to_vec,
+            key_by_position: codec::try_encode,
+            encode: encode_losslessly,
+            decode,
+        }
     }
 }
 
@@ -34,7 +46,10 @@ impl<K, V> Codec<K, V> {
     /// What invalidations call the key, and its slot. The first is its JSON, or for text just that text.
     pub fn names(&self, key: &K) -> Result<(Bytes, Bytes), Error> {
         let json = (self.key_as_json)(key).map_err(|error| Error::Json(error.to_string()))?;
-        let slot = [&self.types[..], &json].concat();
+        let mut slot = [&self.types[..], &json].concat();
+        if json.windows(4).any(|text| text == b"null") {
+            slot.extend(BuildHasherDefault::<DefaultHasher>::new().hash_one((self.key_by_position)(key)).to_be_bytes());
+        }
         let name = serde_json::from_slice::<String>(&json).map_or(json, String::into_bytes);
         KEY_BYTES.check(name.len())?;
         SLOT_BYTES.check(slot.len())?;
@@ -55,6 +70,18 @@ impl<K, V> Codec<K, V> {
 fn encode<V: Serialize>(value: &V) -> Result<Vec<u8>, String> {
     let mut encoded = Vec::new();
     ciborium::into_writer(value, &mut encoded).map(|()| encoded).map_err(|error| error.to_string())
+}
+
+fn encode_losslessly<V: Serialize + DeserializeOwned>(value: &V) -> Result<Vec<u8>, String> {
+    let encoded = encode(value)?;
+    // Unlike the bytes, their number does not depend on the order of a set.
+    let length = |value: &V| codec::try_encode(value).map(|bytes| bytes.len());
+    if encoded.contains(&CBOR_NULL)
+        && ciborium::from_reader(&encoded[..]).is_ok_and(|back| length(&back) != length(value))
+    {
+        return Err("it would be read back as another value, as Some(None) is".to_owned());
+    }
+    Ok(encoded)
 }
 
 fn decode<V: Serialize + DeserializeOwned>(encoded: &[u8]) -> Option<V> {
@@ -117,6 +144,16 @@ mod tests {
     fn sets_and_maps_come_back_whatever_their_order() {
         let value: HashMap<(u8, bool), HashSet<u8>> = (0..50).map(|key| ((key, true), (0..key).collect())).collect();
         assert_eq!(decode(&encode(&value).unwrap()), Some(value));
+    }
+
+    #[test]
+    fn nested_options_are_not_mistaken_for_each_other() {
+        let codec = Codec::<Option<Option<u8>>, Option<Option<u8>>>::new("");
+        assert_ne!(codec.names(&None).unwrap().1, codec.names(&Some(None)).unwrap().1);
+        assert!(codec.encode(&Some(None)).is_err());
+        for value in [None, Some(Some(0xf6))] {
+            assert_eq!(codec.decode(&codec.encode(&value).unwrap()), Some(value));
+        }
     }
 
     #[test]

@@ -1,14 +1,15 @@
 //! Carrying the feed out on loading caches. The driver does it before it takes any later proof or reply.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering::{AcqRel, Release};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::cache::{Computed, Dependents};
+use freshbound_protocol::cache::{Cache, Computed, Dependents};
 use freshbound_protocol::dependency::Part;
-use freshbound_protocol::feed::{Invalidation, Target};
+use freshbound_protocol::feed::{Changes, Invalidation, Target};
 use freshbound_protocol::id::SpaceId;
 use parking_lot::Mutex;
 
@@ -22,8 +23,17 @@ use crate::table::{RemovalCause, Terms};
 const ENTRY_OVERHEAD: usize = 384;
 
 /// The loading caches of one client.
-#[derive(Default)]
-pub(crate) struct Followers(Mutex<Vec<Weak<dyn Follower>>>);
+pub(crate) struct Followers {
+    caches: Mutex<Vec<Weak<dyn Follower>>>,
+    /// While changes are being carried out, the position before them. Otherwise the greatest number.
+    settled: AtomicU64,
+}
+
+impl Default for Followers {
+    fn default() -> Self {
+        Self { caches: Mutex::default(), settled: u64::MAX.into() }
+    }
+}
 
 trait Follower: Send + Sync {
     fn apply(self: Arc<Self>, invalidations: &[Invalidation]);
@@ -33,16 +43,24 @@ trait Follower: Send + Sync {
 
 impl Followers {
     pub(in crate::cache) fn add<K: CacheKey, V: Shareable, E: Shareable>(&self, cache: &Arc<Inner<K, V, E>>) {
-        let mut followers = self.0.lock();
+        let mut followers = self.caches.lock();
         followers.retain(|follower| follower.strong_count() > 0);
         followers.push(Arc::downgrade(cache) as _);
     }
 
-    /// These must be in the client's history already, so that no value that they end can still be admitted.
-    pub fn apply(&self, invalidations: &[Invalidation]) {
-        if !invalidations.is_empty() {
-            self.all().into_iter().for_each(|follower| follower.apply(invalidations));
+    /// Carries changes out on `near` and then on the loading caches, so that no value that they end can still be admitted.
+    pub fn apply(&self, near: &Cache, changes: &Arc<Changes>) {
+        self.settled.store(near.index(), SeqCst);
+        near.apply(changes.clone());
+        if !changes.invalidations.is_empty() {
+            self.all().into_iter().for_each(|follower| follower.apply(&changes.invalidations));
         }
+        self.settled.store(u64::MAX, SeqCst);
+    }
+
+    /// The position of `near`, or an earlier one if the loading caches have yet to reach that.
+    pub fn index(&self, near: &Cache) -> u64 {
+        near.index().min(self.settled.load(SeqCst))
     }
 
     /// Drops what depends on a space that is no longer followed.
@@ -51,7 +69,7 @@ impl Followers {
     }
 
     fn all(&self) -> Vec<Arc<dyn Follower>> {
-        self.0.lock().iter().filter_map(Weak::upgrade).collect()
+        self.caches.lock().iter().filter_map(Weak::upgrade).collect()
     }
 }
 
@@ -80,6 +98,7 @@ impl<K> Default for Registry<K> {
 /// An entry's place in the registry, for as long as the entry lives.
 pub(in crate::cache) struct Registration<K> {
     id: u64,
+    /// Those on which a memoized function uses it.
     pub terms: Computed<()>,
     registry: Arc<Registry<K>>,
 }
@@ -101,7 +120,8 @@ impl<K> Drop for Registration<K> {
 
 impl<K: CacheKey, V: Shareable> Cluster<K, V> {
     /// Prepares for a value to go into the table.
-    pub fn register(&self, key: &K, Allowed { terms, loaded_ago, bytes, .. }: &Allowed) -> (Terms, Link<K>) {
+    pub fn register(&self, key: &K, allowed: &Allowed) -> (Terms, Link<K>) {
+        let Allowed { terms, loaded_ago, bytes, .. } = allowed;
         let key = key.clone();
         let mut entries = self.registry.0.lock();
         entries.last_id += 1;
@@ -116,7 +136,11 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let ttl = terms.deadline.map(|deadline| deadline.since(now)).map(|ttl: Duration| ttl - ttl / 128);
         let weight =
             self.is_limited_in_bytes.then(|| ENTRY_OVERHEAD + bytes + Dependents::<u64>::weight(&terms.dependencies));
-        let link = Link::Feed(Box::new(Registration { id, terms: terms.clone(), registry: self.registry.clone() }));
+        let link = Link::Feed(Box::new(Registration {
+            id,
+            terms: self.terms_of_use(allowed),
+            registry: self.registry.clone(),
+        }));
         (Terms { written_ago: *loaded_ago, ttl, weight: weight.map(|bytes| bytes as u64) }, link)
     }
 
@@ -167,8 +191,10 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         let Some(cluster) = self.cluster.as_ref().filter(|_| self.table.has_undelivered()) else { return };
         if !cluster.is_delivering.swap(true, AcqRel) {
             cluster.runtime.clone().spawn_blocking(move || {
-                self.cluster.iter().for_each(|cluster| cluster.is_delivering.store(false, Release));
                 self.table.deliver();
+                // A swap, so that it sees what was removed by whoever found the flag set.
+                self.cluster.iter().for_each(|cluster| _ = cluster.is_delivering.swap(false, AcqRel));
+                self.deliver_soon();
             });
         }
     }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::Bytes;
 use freshbound_protocol::cache::Ticket;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::id::Token;
-use freshbound_protocol::message::{Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, Reply, Request, Shared};
+use freshbound_protocol::message::{
+    Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Reply, Request, Shared,
+};
 use freshbound_protocol::time::Moment;
 
 use super::{Cluster, Lease, Standing};
@@ -17,7 +18,6 @@ use crate::cache::{CacheKey, Shareable};
 use crate::clock;
 use crate::driver::Job;
 use crate::error::{Error, WRONG_REPLY};
-use crate::recording::Reads;
 use crate::space::Space;
 
 /// Time enough for a node to give up on two homes.
@@ -31,6 +31,15 @@ pub(in crate::cache) enum Claim<V> {
     Granted(Lease),
     Busy,
     Unavailable,
+}
+
+/// What became of an offer.
+pub(super) enum Verdict<V> {
+    Accepted(Fetched<V>),
+    /// The home has another value, which is `None` if this build cannot use it.
+    Preceded(Option<Fetched<V>>),
+    Discarded,
+    Overtaken,
 }
 
 impl<K: CacheKey, V: Shareable> Cluster<K, V> {
@@ -54,7 +63,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
                     if std::mem::take(&mut may_subscribe) && self.follow_others(&shared).await {
                         continue;
                     }
-                    match self.take(shared, ticket, &call, as_of(standing)) {
+                    match self.take(shared, ticket, &call, standing.as_of()) {
                         Some(fetched) => return Ok(Claim::Found(fetched)),
                         None if call.max_age == Some(Duration::ZERO) => break,
                         None => call.max_age = Some(Duration::ZERO),
@@ -77,7 +86,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let call = self.call(key, LoaderStep::Peek).ok().filter(|_| standing.is_proven())?;
         let (ticket, LoaderReply::Found(shared)) = self.ask(call.clone()).await.ok()? else { return None };
         self.follow_others(&shared).await;
-        self.take(shared, ticket, &call, as_of(standing))
+        self.take(shared, ticket, &call, standing.as_of())
     }
 
     /// A ticket for a key that was loaded without being asked for.
@@ -87,34 +96,48 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
 
     /// Hands in what was loaded from the client's position `index` on. It gives back that value, or one that came first.
     pub async fn offer(&self, key: &K, made: Made<V>, lease: Option<Lease>, index: u64) -> Fetched<V> {
-        let unkept = unkept(&made, index);
-        let Some(lease) = lease.filter(|_| made.ties.is_some()) else { return unkept };
-        let offered = match self.codec.encode(&made.value) {
-            Ok(encoded) => self.hand_in(key, made, encoded, lease, false).await,
-            Err(error) => Err(error),
-        };
-        if let Err(error @ (Error::Json(_) | Error::Refused(_))) = &offered {
-            tracing::warn!(space = self.space.name(), "a loaded value cannot be cached: {error}");
+        match lease {
+            Some(lease) => self.offer_as(OfferKind::Load, key, made, lease, index).await,
+            None => unkept(&made, index),
         }
-        offered.ok().flatten().unwrap_or(unkept)
     }
 
-    /// `None` if nothing may be kept.
+    /// Like [`Cluster::offer`], after an invalidation that ends the old value everywhere.
+    pub async fn offer_refreshed(&self, key: &K, made: Made<V>, lease: Lease, index: u64) -> Fetched<V> {
+        match async { self.invalidate(vec![self.subject(key)?]).await }.await {
+            Ok(_) => self.offer_as(OfferKind::Refresh, key, made, lease, index).await,
+            Err(_) => unkept(&made, index),
+        }
+    }
+
+    async fn offer_as(&self, kind: OfferKind, key: &K, made: Made<V>, lease: Lease, index: u64) -> Fetched<V> {
+        let unkept = unkept(&made, index);
+        match self.hand_in(kind, key, made, lease).await {
+            Ok(Verdict::Accepted(fetched) | Verdict::Preceded(Some(fetched))) => return fetched,
+            Err(error @ (Error::Json(_) | Error::Refused(_))) => {
+                tracing::warn!(space = self.space.name(), "a loaded value cannot be cached: {error}");
+            }
+            _ => {}
+        }
+        unkept
+    }
+
     pub(super) async fn hand_in(
         &self,
+        kind: OfferKind,
         key: &K,
-        Made { value, ties, began }: Made<V>,
-        encoded: Bytes,
+        Made { value, ties, as_of }: Made<V>,
         lease: Lease,
-        is_put: bool,
-    ) -> Result<Option<Fetched<V>>, Error> {
-        let Some((tags, (reads, deadline))): Option<(_, Reads)> = ties else { return Ok(None) };
+    ) -> Result<Verdict<V>, Error> {
+        let Some((tags, (reads, deadline))) = ties else { return Ok(Verdict::Discarded) };
+        let encoded = self.codec.encode(&value)?;
         let own =
             self.expiry.of_value.as_ref().and_then(|time| time(key, &value)).into_iter().chain(self.expiry.after_write);
         let now = self.space.handle.near.cache.freshness().latest_log_time(clock::now());
         let deadline = own.map(|time| now + time).chain(deadline).min();
         let bytes = encoded.len();
-        let offer = Offer { lease: lease.id(), since: lease.since, value: encoded, tags, reads, deadline, is_put };
+        let offer =
+            Offer { lease: lease.id(), since: lease.since, value: encoded.clone(), tags, reads, deadline, kind };
         let call = lease.call(LoaderStep::Offer(offer));
         let (ticket, reply) = self.ask(call.clone()).await?;
         lease.forget();
@@ -122,10 +145,23 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
             LoaderReply::Accepted(terms) => {
                 let (index, bytes) = (terms.true_at, bytes + call.key.len());
                 let allowed = Some(Allowed { ticket, terms, loaded_ago: Duration::ZERO, bytes });
-                Some(Fetched { value, tier: Tier::Origin, basis: Basis::InCluster { as_of: began, index, allowed } })
+                Verdict::Accepted(Fetched {
+                    value,
+                    tier: Tier::Origin,
+                    basis: Basis::InCluster { as_of, index, allowed },
+                })
             }
-            LoaderReply::Found(first) => self.take(first, ticket, &call, Moment(i64::MIN)),
-            _ => None,
+            LoaderReply::Found(first) => {
+                // An offer that is sent again, after its reply was lost, meets itself.
+                let is_own = *first.computed.result == encoded;
+                match self.take(first, ticket, &call, Moment(i64::MIN)) {
+                    Some(own) if is_own => Verdict::Accepted(own),
+                    None if is_own => Verdict::Discarded,
+                    other => Verdict::Preceded(other),
+                }
+            }
+            LoaderReply::Overtaken => Verdict::Overtaken,
+            _ => Verdict::Discarded,
         })
     }
 
@@ -177,11 +213,6 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
 
 /// A value that its maker may use, and that is not to be kept.
 pub(super) fn unkept<V>(made: &Made<V>, index: u64) -> Fetched<V> {
-    let as_of = made.began;
+    let as_of = made.as_of;
     Fetched { value: made.value.clone(), tier: Tier::Origin, basis: Basis::InCluster { as_of, index, allowed: None } }
-}
-
-/// What a home has is true at the client's position or later, and so is as fresh as the client's proof.
-fn as_of(standing: &Standing) -> Moment {
-    standing.start - standing.age.unwrap_or(Duration::MAX)
 }

@@ -57,6 +57,10 @@ impl Lease {
         LoaderCall { step, ..self.call.clone() }
     }
 
+    pub fn stop_renewing(&self) {
+        self.held.iter().for_each(|(.., renewals)| renewals.abort());
+    }
+
     /// Its home has ended it.
     pub(super) fn forget(mut self) {
         self.held.take().into_iter().for_each(|(.., renewals)| renewals.abort());

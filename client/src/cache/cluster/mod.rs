@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use freshbound_protocol::limits::LONGEST_HOLD;
 use freshbound_protocol::message::{Refusal, SpaceOptions, SpaceSource};
 use tokio::runtime;
 
@@ -23,6 +24,7 @@ use self::follower::Registry;
 pub(super) use self::home::Claim;
 pub(super) use self::lease::Lease;
 pub(super) use self::standing::Standing;
+pub(super) use self::writes::{Put, WRITE_ATTEMPTS};
 use super::{CacheKey, Shareable};
 use crate::client::Client;
 use crate::error::Error;
@@ -58,6 +60,7 @@ type TimeToLive<K, V> = dyn Fn(&K, &V) -> Option<Duration> + Send + Sync;
 /// The expiry that holds for a value in every process.
 pub(super) struct Expiry<K, V> {
     pub after_write: Option<Duration>,
+    pub refresh_after: Option<Duration>,
     pub of_value: Option<Arc<TimeToLive<K, V>>>,
 }
 
@@ -86,23 +89,27 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         expiry: Expiry<K, V>,
         is_limited_in_bytes: bool,
     ) -> Result<Self, Error> {
-        if options.intent_time < writes::SHORTEST_INTENT {
-            return Err(Refusal::Invalid(format!("an intent lasts at least {:?}", writes::SHORTEST_INTENT)).into());
+        if !(writes::SHORTEST_INTENT..=LONGEST_HOLD).contains(&options.intent_time) {
+            return Err(Refusal::Invalid(format!(
+                "an intent lasts at least {:?}, and at most 24 hours",
+                writes::SHORTEST_INTENT
+            ))
+            .into());
         }
         let Options { max_staleness, clean_wait, .. } = options;
         let wanted = SpaceOptions { source: SpaceSource::Loader, max_staleness, clean_wait, ..SpaceOptions::default() };
         match client.create_space(name, wanted).await {
             Ok(_) => {}
             Err(Error::Refused(Refusal::SpaceExists(_))) => {
-                if client
-                    .spaces()
-                    .await?
-                    .iter()
-                    .any(|space| space.name == name && space.options.source != wanted.source)
-                {
+                let spaces = client.spaces().await?;
+                let found = spaces.iter().find(|space| space.name == name).map_or(wanted, |space| space.options);
+                if found.source != wanted.source {
                     return Err(
                         Refusal::Invalid(format!("the space {name:?} exists, and is not a loader space")).into()
                     );
+                }
+                if clean_wait.is_some() && found.clean_wait != clean_wait {
+                    tracing::warn!(space = name, "the space exists, and keeps its own clean-up wait");
                 }
             }
             Err(error) => return Err(error),
@@ -123,8 +130,13 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         })
     }
 
-    /// The client's position.
+    /// A position of the client's that all of its caches reflect.
     pub fn index(&self) -> u64 {
-        self.space.handle.near.cache.index()
+        let near = &self.space.handle.near;
+        near.followers.index(&near.cache)
+    }
+
+    pub fn lease_time(&self) -> Duration {
+        self.options.lease_time
     }
 }

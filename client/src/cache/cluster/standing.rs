@@ -6,20 +6,21 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::Computed;
 use freshbound_protocol::data::Tier;
+use freshbound_protocol::feed::Invalidation;
 use freshbound_protocol::proof::aged;
 use freshbound_protocol::time::Moment;
 use tokio::time::timeout_at;
 
 use super::Cluster;
-use crate::cache::fetched::{Basis, Fetched};
+use crate::cache::fetched::{Allowed, Basis, Fetched, Outset};
 use crate::cache::{CacheEntry, CacheKey, Shareable};
 use crate::{clock, recording};
 
 pub(in crate::cache) struct Standing {
-    pub(super) start: Moment,
+    start: Moment,
     bound: Duration,
     /// The age of what the table holds, if that may be served.
-    pub(super) age: Option<Duration>,
+    age: Option<Duration>,
     /// Whether the cluster can be used. If not, the read goes to the loader and keeps nothing.
     is_proven: bool,
     /// The client's position once that was settled.
@@ -42,6 +43,16 @@ impl Standing {
     pub fn entry<V>(&self, value: Arc<V>, tier: Tier) -> CacheEntry<V> {
         let age = self.age.unwrap_or_default();
         CacheEntry { value, tier, age, is_stale: age > self.bound }
+    }
+
+    /// What the table holds, and what a home has, reflects every invalidation before this.
+    pub(super) fn as_of(&self) -> Moment {
+        self.start - self.age.unwrap_or(Duration::MAX)
+    }
+
+    /// Whether a result that no invalidation vouches for is young enough by itself, and knows all that the caller does.
+    fn is_met_by(&self, as_of: Moment, index: u64) -> bool {
+        self.index <= index && self.age_of(as_of) <= self.bound
     }
 
     /// The age, for this read, of what reflects every invalidation before `as_of`.
@@ -68,6 +79,8 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
 
     pub async fn standing(&self) -> Standing {
         let (near, start) = (&self.space.handle.near, clock::now());
+        // In an outage nothing else here waits, and a loop of reads could starve the task that would end it.
+        tokio::task::coop::consume_budget().await;
         let mut proven = None;
         if !self.is_out() {
             let deadline = self.space.handle.deadline(Some(self.options.patience));
@@ -85,7 +98,29 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let age = proven.map(|(age, _)| age).or(any_age.filter(|&age| age <= bound || self.options.serves_stale));
         // The cluster may still have what this process has failed to invalidate.
         let is_proven = proven.is_some() && self.backlog.is_empty();
-        Standing { start, bound, age, is_proven, index: self.index() }
+        Standing { start, bound, age, is_proven, index: near.cache.index() }
+    }
+
+    pub fn proven_as_of(&self) -> Moment {
+        self.space.handle.near.cache.freshness().as_of()
+    }
+
+    pub fn outset(&self, standing: &Standing, reads_what_is_held: bool) -> Outset {
+        let as_of = if reads_what_is_held { self.proven_as_of() } else { clock::now() };
+        Outset { as_of, index: self.index(), is_followed: standing.is_proven }
+    }
+
+    /// Whether the client knows of an invalidation of `key` after its position `index`.
+    pub fn has_heard_of(&self, key: &K, index: u64) -> bool {
+        let Ok((name, _)) = self.codec.names(key) else { return false };
+        self.is_any_since(index, |it| it.touches(self.space.state.id(), &name)) == Some(true)
+    }
+
+    /// Whether a caller may take the error of a flight that it joined. What an error depends on is not known, so any
+    /// invalidation counts against it.
+    pub fn may_share_error(&self, Outset { as_of, index, is_followed }: Outset, standing: &Standing) -> bool {
+        standing.is_met_by(as_of, index)
+            || (is_followed && standing.is_proven && self.is_any_since(index, |_| true) == Some(false))
     }
 
     /// Whether a caller may take the result of a flight that it joined.
@@ -95,20 +130,27 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
                 let cache = &self.space.handle.near.cache;
                 cache.may_share_result(allowed.ticket, &allowed.terms, standing.index, clock::now())
             }
-            // No invalidation vouches for it, so it has to be young enough by itself, and to know all that the caller does.
-            Basis::InCluster { as_of, index, .. } => {
-                standing.index <= *index && standing.age_of(*as_of) <= standing.bound
-            }
+            Basis::InCluster { as_of, index, .. } => standing.is_met_by(*as_of, *index),
             Basis::InProcess { .. } => false,
         }
     }
 
     pub fn hand_out(&self, Fetched { value, tier, basis }: Fetched<V>, standing: &Standing) -> CacheEntry<V> {
         let Basis::InCluster { as_of, allowed, .. } = basis else { return standing.entry(value, tier) };
-        self.note_use(allowed.as_ref().map(|allowed| &allowed.terms), standing);
-        let proven = standing.age.filter(|_| standing.is_proven && allowed.is_some());
-        let age = proven.unwrap_or(Duration::MAX).min(standing.age_of(as_of));
-        CacheEntry { value, tier, age, is_stale: false }
+        let allowed = allowed.filter(|_| standing.is_proven);
+        match &allowed {
+            Some(allowed) => self.note_use(Some(&self.terms_of_use(allowed)), standing),
+            None => recording::spoil_as_of(as_of),
+        }
+        let age = allowed.and(standing.age).unwrap_or(Duration::MAX).min(standing.age_of(as_of));
+        CacheEntry { value, tier, age, is_stale: age > standing.bound }
+    }
+
+    /// A refresh that falls due replaces a value with no invalidation, so what is made from the value ends then.
+    pub(super) fn terms_of_use(&self, Allowed { terms, loaded_ago, .. }: &Allowed) -> Computed<()> {
+        let now = || self.space.handle.near.cache.freshness().latest_log_time(clock::now());
+        let due = self.expiry.refresh_after.map(|time| now() + time.saturating_sub(*loaded_ago));
+        Computed { deadline: terms.deadline.into_iter().chain(due).min(), ..terms.clone() }
     }
 
     /// Tells a memoized function that is running that it has used a value on these terms, or one that has none.
@@ -117,6 +159,12 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
             Some(terms) => recording::depend_on(&self.space.handle.near, terms),
             None => recording::spoil(),
         }
+    }
+
+    /// `None` if the client's history does not go back to `index`.
+    fn is_any_since(&self, index: u64, matches: impl Fn(&Invalidation) -> bool) -> Option<bool> {
+        let cache = &self.space.handle.near.cache;
+        cache.with_history(|history| Some(history.after(index)?.flat_map(|it| &it.invalidations).any(matches)))
     }
 
     #[inline]

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::data::Tier;
+use freshbound_protocol::dependency::Dependencies;
 use freshbound_protocol::id::Token;
-use freshbound_protocol::message::{Intent, LoaderReply, LoaderStep, Subject};
+use freshbound_protocol::message::{Intent, LoaderReply, LoaderStep, OfferKind, Subject};
 use tokio::time::sleep;
 
 use super::backlog::log;
-use super::home::unkept;
+use super::home::Verdict;
 use super::{Cluster, Lease};
 use crate::cache::fetched::{Fetched, Made};
 use crate::cache::{CacheKey, Shareable};
@@ -20,8 +20,16 @@ use crate::error::{Error, WRONG_REPLY};
 
 pub(super) const SHORTEST_INTENT: Duration = Duration::from_millis(100);
 
-/// A put is made again if a load that had no lease got to the home between its invalidation and its value.
-const PUT_ATTEMPTS: usize = 3;
+/// A write that is overtaken this often ends as an invalidation, as if its value had been evicted.
+pub(in crate::cache) const WRITE_ATTEMPTS: usize = 3;
+
+/// What became of a value that was put.
+pub(in crate::cache) enum Put<V> {
+    /// With the value, if it may be kept.
+    Done(Option<Fetched<V>>),
+    /// An invalidation, or a load that had no lease, came after the grant. It has to start over.
+    Overtaken,
+}
 
 impl<K: CacheKey, V: Shareable> Cluster<K, V> {
     pub fn subject(&self, key: &K) -> Result<Subject, Error> {
@@ -56,8 +64,8 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         Ok(output)
     }
 
-    /// Waits for the lease to write a key. Also gives the value that its home has.
-    pub async fn claim_to_write(&self, key: &K) -> Result<(Lease, Option<Arc<V>>), Error> {
+    /// Waits for the lease to write a key. Also gives the value that its home has, and what that depends on.
+    pub async fn claim_to_write(&self, key: &K) -> Result<(Lease, Option<(Arc<V>, Arc<Dependencies>)>), Error> {
         let (call, deadline) = (self.call(key, LoaderStep::Write)?, self.space.handle.deadline(None));
         self.refuse_if_out()?;
         if !self.backlog.is_empty() {
@@ -66,8 +74,13 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         loop {
             match self.ask(call.clone()).await?.1 {
                 LoaderReply::Granted(grant) => {
-                    let current = grant.current.as_ref().and_then(|shared| self.codec.decode(&shared.computed.result));
-                    return Ok((self.lease(call, &grant), current.map(Arc::new)));
+                    let current = grant.current.as_ref().and_then(|shared| {
+                        Some((
+                            Arc::new(self.codec.decode(&shared.computed.result)?),
+                            shared.computed.dependencies.clone(),
+                        ))
+                    });
+                    return Ok((self.lease(call, &grant), current));
                 }
                 LoaderReply::Busy(_) if tokio::time::Instant::now() < deadline => {}
                 LoaderReply::Busy(_) => return Err(Error::NotApplied("others kept the key's lease".to_owned())),
@@ -76,36 +89,34 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         }
     }
 
-    /// Invalidates the key, and gives its home the value with that as its ticket. The lease keeps loads from coming
-    /// between. Whatever goes wrong, the invalidation is made or retried.
+    /// Like [`Cluster::claim_to_write`]. If it fails or is dropped, the key is invalidated from the backlog.
+    pub async fn claim_to_put(&self, key: &K) -> Result<Lease, Error> {
+        let owed = self.backlog.owe(vec![self.subject(key)?]);
+        let (lease, _) = self.claim_to_write(key).await?;
+        owed.settle();
+        Ok(lease)
+    }
+
+    /// Invalidates the key, and gives its home the value. The home takes it only if nothing else has touched the key, or
+    /// what the value was `made_from`, since it granted the lease. Whatever goes wrong, the invalidation is made or retried.
     pub async fn put(
         &self,
         key: &K,
         value: Arc<V>,
         tags: Vec<Bytes>,
-        mut lease: Option<Lease>,
-    ) -> Result<Fetched<V>, Error> {
-        let subject = self.subject(key)?;
-        let owed = self.backlog.owe(vec![subject.clone()]);
-        let (encoded, began) = (self.codec.encode(&value), clock::now());
-        let made = || Made { value: value.clone(), ties: Some((tags.clone(), Default::default())), began };
-        let mut owed = Some(owed);
-        for _ in 0..PUT_ATTEMPTS {
-            if lease.is_none() {
-                lease = self.claim_to_write(key).await.ok().map(|(lease, _)| lease);
-            }
-            // From here the invalidation answers for itself.
-            owed.take().into_iter().for_each(|owed| owed.settle());
-            let since = self.invalidate(vec![subject.clone()]).await?;
-            let mut lease = lease.take().unwrap_or(Lease::unheld(self.call(key, LoaderStep::Write)?, since));
-            lease.since = since;
-            match self.hand_in(key, made(), encoded.clone()?, lease, true).await? {
-                Some(first) if first.tier != Tier::Origin => {}
-                own => return Ok(own.unwrap_or_else(|| unkept(&made(), since.index))),
+        made_from: Dependencies,
+        lease: Lease,
+    ) -> Result<Put<V>, Error> {
+        let made = Made { value, ties: Some((tags, (made_from, None))), as_of: clock::now() };
+        self.invalidate(vec![self.subject(key)?]).await?;
+        match self.hand_in(OfferKind::Put, key, made, lease).await? {
+            Verdict::Accepted(own) => Ok(Put::Done(Some(own))),
+            Verdict::Discarded => Ok(Put::Done(None)),
+            Verdict::Overtaken => Ok(Put::Overtaken),
+            Verdict::Preceded(_) => {
+                Err(Error::OutcomeUnknown("the key's lease was lost, and its home has a later value".to_owned()))
             }
         }
-        let since = self.invalidate(vec![subject]).await?;
-        Ok(unkept(&made(), since.index))
     }
 
     async fn log_or_retry(&self, subjects: Vec<Subject>, intent: Option<Intent>) -> Result<Token, Error> {

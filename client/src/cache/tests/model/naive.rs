@@ -142,7 +142,8 @@ impl Model {
 
     fn join_or_lead(&mut self, key: u64, party: Party) {
         if let Some(load) = self.loads.values_mut().find(|load| load.key == key && !load.is_overtaken) {
-            return load.waiters.push(party);
+            // A background refresh waits for nothing, or they would pile up behind a stalled load.
+            return load.waiters.extend((party != Party::Background).then_some(party));
         }
         let (asked, inherited_tags) = match (party, self.entries.get(&key)) {
             (Party::Caller(caller, Purpose::Get | Purpose::GetWith), Some(entry)) => {

@@ -9,7 +9,9 @@ use crate::cache::Computed;
 use crate::data::Tier;
 use crate::dependency::{Part, Tracker};
 use crate::id::{LeaseId, SpaceId};
-use crate::message::{Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, Shared, SpaceSource, Subject};
+use crate::message::{
+    Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Shared, SpaceSource, Subject,
+};
 use crate::range::ByteRange;
 use crate::time::LogTime;
 
@@ -21,7 +23,8 @@ pub fn steps() -> Table<LoaderStep> {
     let mut reads = Tracker::new([], 9);
     reads.add(SpaceId(3), Part::Hidden, ByteRange::starting_at("a"));
     let (lease, tags, deadline) = (Some(LeaseId(4)), vec!["g".into()], Some(LogTime(11)));
-    let offer = Offer { lease, since: TOKEN, value: "v".into(), tags, reads: reads.finish(), deadline, is_put: true };
+    let offer =
+        Offer { lease, since: TOKEN, value: "v".into(), tags, reads: reads.finish(), deadline, kind: OfferKind::Put };
     vec![
         (LoaderStep::Peek, "00"),
         (LoaderStep::Load(IfBusy::Return), "01 01"),
@@ -45,6 +48,7 @@ pub fn replies() -> Table<LoaderReply> {
         (LoaderReply::Accepted(computed.terms()), "04 00 00 07"),
         (LoaderReply::Discarded, "05"),
         (LoaderReply::Done, "06"),
+        (LoaderReply::Overtaken, "07"),
     ]
 }
 
