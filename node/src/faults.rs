@@ -1,5 +1,6 @@
 //! Where the chaos harness reaches into a node. This module exists only with the `faults` feature.
 
+use std::io;
 use std::path::Path;
 use std::sync::OnceLock;
 use std::time::SystemTime;
@@ -26,4 +27,19 @@ pub fn install(hooks: Hooks) {
 
 pub fn installed() -> Option<&'static Hooks> {
     HOOKS.get()
+}
+
+/// Runs before each operation on a directory of the disk tier, with that directory and whether the operation needs
+/// room on the disk. It may block, and its error takes the place of the operation.
+pub type TierHook = fn(directory: &Path, needs_room: bool) -> io::Result<()>;
+
+static TIER_HOOK: OnceLock<TierHook> = OnceLock::new();
+
+/// Takes effect for the life of the process. Only the first call counts.
+pub fn install_in_tier(hook: TierHook) {
+    TIER_HOOK.get_or_init(|| hook);
+}
+
+pub fn installed_in_tier() -> Option<TierHook> {
+    TIER_HOOK.get().copied()
 }

@@ -18,6 +18,8 @@ pub mod server;
 pub mod settings;
 mod store;
 pub mod table;
+#[allow(dead_code, unused_imports)]
+mod tier;
 mod transaction;
 
 #[cfg(test)]

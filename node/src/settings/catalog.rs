@@ -5,6 +5,7 @@ use std::time::Duration;
 use freshbound_protocol::limits::REQUEST_BYTES;
 use freshbound_protocol::message::QueryCacheMode;
 
+use super::disk::{self, CacheDir, DiskSettings};
 use super::units::{format_size, parse_bound, parse_duration, parse_share, parse_size, parse_switch};
 use super::{SettingError, Settings, memory};
 
@@ -13,6 +14,9 @@ const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(24 * 3600);
 
 /// Changing one of these for the cluster clears every query cache.
 pub const QUERY_CACHE_SETTINGS: [&str; 2] = ["query_cache.mode", "query_cache.size"];
+
+/// The one setting that is a list, and that `config set` cannot change.
+pub(super) const CACHE_DIR: &str = "disk.cache_dir";
 
 pub(super) struct Definition {
     pub name: &'static str,
@@ -108,6 +112,42 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| count(1, text).map(|count| settings.max_transactions = count),
     },
     Definition {
+        name: CACHE_DIR,
+        default: "cache",
+        meaning: "directories of the disk tier, or memory; a relative path is inside the data directory",
+        assign: |settings, text| CacheDir::parse(text).map(|place| settings.disk.cache_dir = place),
+    },
+    Definition {
+        name: "disk.cache_size",
+        default: "auto",
+        meaning: "size of the disk tier; 0 turns it off, and auto is 10GiB, or 10% of memory if it is kept there",
+        assign: |settings, text| disk::parse_cache_size(text).map(|bytes| settings.disk.cache_size = bytes),
+    },
+    Definition {
+        name: "disk.free_space_ratio",
+        default: "0.1",
+        meaning: "share of each disk that the disk tier leaves free",
+        assign: |settings, text| disk::parse_ratio(text).map(|ratio| settings.disk.free_space_ratio = ratio),
+    },
+    Definition {
+        name: "disk.partial_only",
+        default: "false",
+        meaning: "whether the disk tier keeps only small and random reads, not whole blocks read in sequence",
+        assign: |settings, text| parse_switch(text).map(|on| settings.disk.partial_only = on),
+    },
+    Definition {
+        name: "disk.timeout",
+        default: "3s",
+        meaning: "how long one operation may take before its directory is taken out of the disk tier",
+        assign: |settings, text| time_limit(text).map(|time| settings.disk.timeout = time),
+    },
+    Definition {
+        name: "disk.index_size",
+        default: "5%",
+        meaning: "memory of the disk tier's index, in bytes or as a share of memory",
+        assign: |settings, text| index_size(text).map(|bytes| settings.disk.index_size = bytes),
+    },
+    Definition {
         name: "store.write_buffer",
         default: "32MiB",
         meaning: "writes held in memory before a checkpoint to the store file",
@@ -155,6 +195,7 @@ const BLANK: Settings = Settings {
     transaction_size: 0,
     transaction_memory: 0,
     max_transactions: 0,
+    disk: DiskSettings::BLANK,
     write_buffer: 0,
     log_retain: 0,
     log_max_size: 0,
@@ -186,8 +227,11 @@ pub fn check_name(name: &str) -> Result<(), SettingError> {
     find(name).map(drop)
 }
 
-/// Refuses an unknown name, or a value that the setting cannot take.
+/// Refuses an unknown name, or a value that the setting cannot take for a whole cluster.
 pub fn check(name: &str, value: &str) -> Result<(), SettingError> {
+    if name == CACHE_DIR {
+        return Err(SettingError::OnlyAtStart(CACHE_DIR));
+    }
     find(name)?.check(value)
 }
 
@@ -229,6 +273,11 @@ fn size_or_share(text: &str) -> Result<u64, String> {
 fn size_of_at_least(least: u64, text: &str) -> Result<u64, String> {
     let bytes = parse_size(text)?;
     if bytes < least { Err(format!("it must be at least {}", format_size(least))) } else { Ok(bytes) }
+}
+
+fn index_size(text: &str) -> Result<u64, String> {
+    let bytes = Some(size_or_share(text)?).filter(|bytes| *bytes >= 64 << 10);
+    bytes.ok_or_else(|| "it must be at least 64KiB".to_owned())
 }
 
 fn count(least: usize, text: &str) -> Result<usize, String> {
@@ -281,6 +330,9 @@ mod tests {
             ("cache.db_cache_size", "101%", "100%"),
             ("store.write_buffer", "15KiB", "16KiB"),
             ("feed.history", "0", "4KiB"),
+            ("disk.free_space_ratio", "10", "from 0 to 1"),
+            ("disk.index_size", "0", "64KiB"),
+            ("disk.cache_dir", "/mnt/a", "when it starts"),
             ("server.max_connections", "0", "from 1"),
         ] {
             let message = check(name, value).unwrap_err().to_string();

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
+use super::disk::SEPARATORS;
 use super::{SettingError, catalog};
 use crate::table::text::{self, Lines, TextError};
 
@@ -29,7 +30,7 @@ pub(super) fn read(path: &Path) -> Result<BTreeMap<&'static str, String>, Settin
     })
 }
 
-/// Every name and value is ASCII, so a code page can only show in comments and it does not matter which it is.
+/// Every name and value but a path is ASCII, so it hardly matters which code page it is.
 fn decode(bytes: &[u8]) -> Result<String, TextError> {
     let unmarked = if str::from_utf8(bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
     let mut lines = Lines::new(bytes, text::evident_encoding(bytes)?.unwrap_or(unmarked));
@@ -68,7 +69,14 @@ fn collect(prefix: &str, table: &DeTable, values: &mut BTreeMap<&'static str, St
             continue;
         }
         let definition = catalog::find(&name).map_err(|error| fault(error.to_string()))?;
-        let text = scalar(value.get_ref()).ok_or_else(|| fault(format!("{name} takes a string, number or boolean")))?;
+        let text = match value.get_ref() {
+            DeValue::Array(items) if name == catalog::CACHE_DIR => {
+                let paths: Option<Vec<_>> = items.iter().map(|item| item.get_ref().as_str()).collect();
+                let paths = paths.filter(|paths| !paths.iter().any(|path| path.contains(SEPARATORS)));
+                paths.ok_or_else(|| fault(format!("{name} takes strings with no comma or colon")))?.join(",")
+            }
+            other => scalar(other).ok_or_else(|| fault(format!("{name} takes a string, number or boolean")))?,
+        };
         definition.check(&text).map_err(|error| fault(error.to_string()))?;
         if values.insert(definition.name, text).is_some() {
             return Err(fault(format!("{name} is set twice")));
@@ -113,6 +121,13 @@ mod tests {
         ] {
             assert_eq!(read(&bytes).as_ref(), Ok(&expected));
         }
+    }
+
+    #[test]
+    fn cache_directories_may_be_a_list() {
+        let expected = BTreeMap::from([("disk.cache_dir", "/mnt/a,/mnt/b".into())]);
+        assert_eq!(read(b"disk.cache_dir = ['/mnt/a', '/mnt/b']"), Ok(expected));
+        assert!(read(b"disk.cache_dir = ['/mnt/a,b']").unwrap_err().contains("no comma"));
     }
 
     #[test]

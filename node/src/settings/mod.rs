@@ -5,6 +5,7 @@
 //! where they enter, so turning the layers into [`Settings`] cannot fail and may be repeated while the node runs.
 
 mod catalog;
+mod disk;
 mod file;
 mod memory;
 mod startup;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use freshbound_protocol::message::QueryCacheMode;
 
 pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning};
+pub use disk::{CacheDir, DiskSettings};
 pub use startup::{Described, Startup};
 
 /// The values in force.
@@ -40,6 +42,7 @@ pub struct Settings {
     pub transaction_size: u64,
     pub transaction_memory: u64,
     pub max_transactions: usize,
+    pub disk: DiskSettings,
     pub write_buffer: u64,
     pub log_retain: u64,
     pub log_max_size: u64,
@@ -60,6 +63,8 @@ pub enum SettingError {
     Unknown { name: String, nearest: &'static str },
     #[error("{name} cannot be {value:?}: {reason}")]
     BadValue { name: &'static str, value: String, reason: String },
+    #[error("{0} belongs to one node and is read when it starts: give it in the file, the environment or --set")]
+    OnlyAtStart(&'static str),
     #[error("--set takes NAME=VALUE, not {0:?}")]
     NotAnAssignment(String),
     #[error("{variable}: {reason}")]

@@ -5,6 +5,7 @@
 //! it reflects, so whoever handles messages in order never sees a key go back in time.
 
 mod admin;
+mod disk;
 mod failure;
 mod handshake;
 mod index;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 pub use self::admin::{
     Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
+pub use self::disk::{DirectoryState, DirectoryStatus, DiskStatus};
 pub use self::failure::{Failure, Refusal};
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
 pub use self::index::{IndexDefinition, IndexInfo, IndexState};
