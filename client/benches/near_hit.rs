@@ -116,7 +116,12 @@ async fn stand_in_for_a_node(mut wire: Wire) -> Result<(), WireError> {
         Answer { found: Some(found), tier: Tier::Store, true_at: position.index }
     };
     wire.receive::<Hello>().await?;
-    wire.queue(&Greeting::Welcome(Welcome { node: NodeId(1), cluster: Some(ClusterId(1)), predecessors: Vec::new() }));
+    wire.queue(&Greeting::Welcome(Welcome {
+        node: NodeId(1),
+        cluster: Some(ClusterId(1)),
+        predecessors: Vec::new(),
+        level: 0,
+    }));
     wire.allow(frame::REQUEST);
     loop {
         let Call { id, request, .. } = wire.receive().await?;

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::Occupancy;
 use freshbound_protocol::message::{
-    Admin, Command, Member, NodeStatus, Refusal, Reply, Request, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
+    Admin, Command, EdgeStatus, Member, NodeStatus, Refusal, Reply, Request, Role, Setting, SpaceChanges, SpaceInfo,
+    SpaceOptions,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use crate::cache::{CacheBuilder, CacheKey, InCluster, Shareable};
-use crate::driver::{Addresses, Handle, Job};
+use crate::driver::{Addresses, DEFAULT_TIMEOUT, Handle, Job};
 use crate::error::{Error, WRONG_REPLY};
 use crate::near::Near;
 use crate::recording;
@@ -62,7 +63,7 @@ pub struct Client {
 
 impl Client {
     pub fn builder() -> Builder {
-        Builder { near_cache_bytes: 64 << 20, timeout: Duration::from_secs(5), discovery: true }
+        Builder { near_cache_bytes: 64 << 20, timeout: DEFAULT_TIMEOUT, discovery: true }
     }
 
     /// Connects with the default options. See [`Builder::connect`].
@@ -191,6 +192,14 @@ impl Client {
     /// The members, as the leader sees them.
     pub async fn members(&self) -> Result<Vec<Member>, Error> {
         self.membership(Admin::Members).await
+    }
+
+    /// The edges that have reported to the leader in the last few seconds.
+    pub async fn edges(&self) -> Result<Vec<EdgeStatus>, Error> {
+        match self.admin(Admin::Edges).await? {
+            Reply::Edges(edges) => Ok(edges),
+            _ => Err(wrong_reply()),
+        }
     }
 
     /// Adds the running node at `address` as a learner, which gets its vote once it has caught up.

@@ -8,27 +8,28 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::{Allowance, Cache, Occupancy, Scope};
 use freshbound_protocol::id::{ClusterId, Position, SpaceId, Token};
+use freshbound_protocol::proof::Freshness;
 use freshbound_protocol::time::Moment;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use crate::cache::Followers;
 use crate::read::Loads;
+use crate::relay::Downstream;
 use crate::watch::Watchers;
 
 /// A fill waits for its task to be polled, and no longer, so a short history is enough to check it.
 const HISTORY_BYTES: usize = 1 << 20;
 
 pub(crate) struct Near {
-    pub cache: Cache,
+    pub cache: Arc<Cache>,
+    pub proofs: Arc<Proofs>,
+    /// The edge whose cache this is, if it is no application's.
+    pub edge: Option<Arc<dyn Downstream>>,
     pub followers: Followers,
     pub is_enabled: bool,
     capacity: u64,
     has_room_for_results: Once,
-    /// Tells the driver that a read waits for a proof.
-    pub proof_wanted: Notify,
-    /// Tells waiting reads that a proof came.
-    pub proofs: watch::Sender<()>,
     /// Zero until it is known.
     cluster: AtomicU64,
     /// Why calls are not being answered, as far as the driver can tell.
@@ -39,17 +40,21 @@ pub(crate) struct Near {
 impl Near {
     pub fn new(capacity: u64) -> Self {
         Self {
-            cache: Cache::new(Position::default(), capacity, HISTORY_BYTES),
+            cache: Arc::new(Cache::new(Position::default(), capacity, HISTORY_BYTES)),
+            proofs: Arc::default(),
+            edge: None,
             followers: Followers::default(),
             is_enabled: capacity > 0,
             capacity,
             has_room_for_results: Once::new(),
-            proof_wanted: Notify::new(),
-            proofs: watch::Sender::new(()),
             cluster: 0.into(),
             trouble: Mutex::default(),
             spaces: Mutex::default(),
         }
+    }
+
+    pub fn of_edge(cache: Arc<Cache>, proofs: Arc<Proofs>, edge: Arc<dyn Downstream>) -> Self {
+        Self { cache, proofs, edge: Some(edge), ..Self::new(0) }
     }
 
     pub fn occupancy(&self) -> Occupancy {
@@ -101,15 +106,35 @@ impl Near {
 
     /// Waits until a read that started at `start` is proven to be within `bound`, and returns its age.
     pub async fn prove(&self, start: Moment, bound: Duration) -> Duration {
-        let mut proofs = self.proofs.subscribe();
+        self.proofs.wait(self.cache.freshness(), start, bound).await
+    }
+}
+
+/// Between a holder's reads and whoever gets its proofs.
+#[derive(Default)]
+pub struct Proofs {
+    /// A read waits for one.
+    pub wanted: Notify,
+    came: watch::Sender<()>,
+}
+
+impl Proofs {
+    /// Waits until a read that started at `start` is proven to be within `bound`, and returns its age.
+    pub async fn wait(&self, freshness: &Freshness, start: Moment, bound: Duration) -> Duration {
+        let mut came = self.came.subscribe();
         loop {
-            if let Some(age) = self.cache.freshness().age_within(start, bound) {
+            if let Some(age) = freshness.age_within(start, bound) {
                 return age;
             }
-            self.cache.freshness().want(start, bound);
-            self.proof_wanted.notify_one();
-            proofs.changed().await.expect("the sender is a field of self");
+            freshness.want(start, bound);
+            self.wanted.notify_one();
+            came.changed().await.expect("the sender is a field of self");
         }
+    }
+
+    /// Tells the reads that wait that one has been accepted.
+    pub fn announce(&self) {
+        self.came.send_replace(());
     }
 }
 

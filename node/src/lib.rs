@@ -1,7 +1,7 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `loader`, `transaction`, `query`, `cache`, `feed`, `consensus`, `store`, `disk`, and
-//! then the protocol crate, which holds the rules of proofs and fills.
+//! Imports run one way: `cli`, `server`, `loader`, `transaction`, `query`, `cache`, `source`, `feed`, `consensus`,
+//! `store`, `disk`, and then the protocol crate, which holds the rules of proofs and fills.
 
 mod blocking;
 mod cache;
@@ -16,6 +16,7 @@ mod loader;
 mod query;
 pub mod server;
 pub mod settings;
+mod source;
 mod store;
 pub mod table;
 #[allow(dead_code, unused_imports)]

@@ -131,7 +131,7 @@ pub enum Tier {
     Store,
     /// The caches of the transaction that is reading.
     Transaction,
-    /// The database cache of another node, which is the key's home.
+    /// A cache of another node: the key's home, or an edge's upstream.
     Peer,
     /// The application's own loader.
     Origin,

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{Call, Caller, FromNode, Refusal, Request, Welcome};
 use futures_util::future::{BoxFuture, select_all};
 use parking_lot::Mutex;
@@ -18,13 +17,15 @@ const STAGGER: Duration = Duration::from_millis(100);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// Between an edge's attempts to go back to an upstream that it was given.
+const HOMECOMING_PAUSE: Duration = Duration::from_secs(1);
 const MOST_DISCOVERED: usize = 64;
 
 /// A connection that has shaken hands.
 pub(super) struct Reached {
     pub address: String,
     pub wire: Wire,
-    pub cluster: Option<ClusterId>,
+    pub welcome: Welcome,
 }
 
 pub(crate) struct Addresses {
@@ -47,7 +48,7 @@ impl Addresses {
         Ok(Self { given, discovered: discovery.then(Vec::new) })
     }
 
-    pub(super) fn discover(&mut self, members: Vec<String>) {
+    pub fn discover(&mut self, members: Vec<String>) {
         if let Some(discovered) = &mut self.discovered {
             *discovered = members.into_iter().filter(|member| !self.given.contains(member)).collect();
             discovered.truncate(MOST_DISCOVERED);
@@ -56,42 +57,64 @@ impl Addresses {
 
     /// Keeps trying until some node of the client's cluster answers. `last` is tried last.
     pub(super) fn reach_any(&self, near: Arc<Near>, last: Option<&str>) -> BoxFuture<'static, Reached> {
-        self.search(near, last, false)
+        self.search(near, last, Need::Any)
     }
 
     /// Like `reach_any`, but takes only a node that proves freshness.
     pub(super) fn reach_fresh(&self, near: Arc<Near>, last: &str) -> BoxFuture<'static, Reached> {
-        self.search(near, Some(last), true)
+        self.search(near, Some(last), Need::Fresh)
     }
 
-    fn search(&self, near: Arc<Near>, last: Option<&str>, must_prove: bool) -> BoxFuture<'static, Reached> {
+    /// For an edge that follows the node at `now`, and was not told to. Otherwise a tree would flatten with each failure.
+    pub(super) fn reach_given(&self, near: Arc<Near>, now: &str) -> Option<BoxFuture<'static, Reached>> {
+        (near.edge.is_some() && !self.given.iter().any(|given| given == now))
+            .then(|| Search::start(near, self.given.clone(), Need::Preferred))
+    }
+
+    fn search(&self, near: Arc<Near>, last: Option<&str>, need: Need) -> BoxFuture<'static, Reached> {
         let mut order: Vec<String> = self.given.iter().chain(self.discovered.iter().flatten()).cloned().collect();
         if let Some(at) = order.iter().position(|address| Some(address.as_str()) == last) {
             order.rotate_left(at + 1);
         }
-        let search = Arc::new(Search { near, must_prove, causes: Mutex::default() });
+        Search::start(near, order, need)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Need {
+    Any,
+    /// One that proves freshness.
+    Fresh,
+    /// The same, but there is no hurry and nothing to report: the connection that there is works.
+    Preferred,
+}
+
+struct Search {
+    near: Arc<Near>,
+    need: Need,
+    causes: Mutex<BTreeMap<String, String>>,
+}
+
+impl Search {
+    fn start(near: Arc<Near>, order: Vec<String>, need: Need) -> BoxFuture<'static, Reached> {
+        let search = Arc::new(Search { near, need, causes: Mutex::default() });
         search.report(&order[0], "no answer".to_owned());
         let attempts = (0..).zip(order).map(|(rank, address)| Box::pin(search.clone().persist(address, rank)));
         let first = select_all(attempts);
         Box::pin(async { first.await.0 })
     }
-}
 
-struct Search {
-    near: Arc<Near>,
-    must_prove: bool,
-    causes: Mutex<BTreeMap<String, String>>,
-}
-
-impl Search {
     async fn persist(self: Arc<Self>, address: String, rank: u32) -> Reached {
         if rank > 0 {
             sleep(STAGGER * rank).await;
         }
         let mut pause = SHORTEST_PAUSE;
         loop {
+            if self.need == Need::Preferred {
+                sleep(HOMECOMING_PAUSE).await;
+            }
             match timeout(ATTEMPT_TIMEOUT, self.attempt(&address)).await {
-                Ok(Ok((wire, welcome))) => return Reached { address, wire, cluster: welcome.cluster },
+                Ok(Ok((wire, welcome))) => return Reached { address, wire, welcome },
                 Ok(Err(error)) => self.report(&address, error.to_string()),
                 Err(_) => self.report(&address, "no answer".to_owned()),
             }
@@ -102,7 +125,10 @@ impl Search {
     }
 
     async fn attempt(&self, address: &str) -> Result<(Wire, Welcome), WireError> {
-        let (mut wire, welcome) = Wire::dial(address, Caller::Client).await?;
+        let edge = self.near.edge.as_ref();
+        let caller = edge.map_or(Caller::Client, |edge| edge.caller());
+        let (mut wire, welcome) = Wire::dial(address, caller).await?;
+        edge.map_or(Ok(()), |edge| edge.vet(address, &welcome)).map_err(WireError::Refused)?;
         if let Some(own) = self.near.cluster().filter(|own| !welcome.predecessors.contains(own)) {
             match welcome.cluster {
                 Some(other) if other == own => {}
@@ -110,7 +136,7 @@ impl Search {
                 None => return Err(WireError::Refused("it has not joined a cluster yet".to_owned())),
             }
         }
-        if self.must_prove {
+        if self.need != Need::Any {
             self.report(address, "it cannot reach a quorum".to_owned());
             let timeout_ms = ATTEMPT_TIMEOUT.as_millis() as u32 / 2;
             wire.queue(&Call { id: 0, timeout_ms, request: Request::Prove { max_age: Duration::ZERO } });
@@ -122,10 +148,14 @@ impl Search {
     }
 
     fn report(&self, address: &str, cause: String) {
+        let lacking = match self.need {
+            Need::Any => "can be reached",
+            Need::Fresh => "has proven that it is in touch with a quorum",
+            Need::Preferred => return,
+        };
         let mut causes = self.causes.lock();
         causes.insert(address.to_owned(), cause);
         let causes: Vec<String> = causes.iter().map(|(address, cause)| format!("{address}: {cause}")).collect();
-        let lacking = if self.must_prove { "has proven that it is in touch with a quorum" } else { "can be reached" };
         self.near.set_trouble(format!("no node {lacking} ({})", causes.join("; ")));
     }
 }

@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
 use freshbound_protocol::id::WriterId;
-use freshbound_protocol::message::{Call, Reply, Request, Write};
+use freshbound_protocol::message::{Call, Request, Write};
 use tokio::time::Instant;
 
-use super::handle::{Job, Submission};
-use crate::error::Error;
+use super::handle::{Answered, Job, Submission};
 
 /// The order in which a job was submitted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -107,7 +106,7 @@ impl Calls {
         Some((rank, &self.pending[&rank].submission.job))
     }
 
-    pub fn finish(&mut self, rank: Rank, result: Result<Reply, Error>) {
+    pub fn finish(&mut self, rank: Rank, result: Answered) {
         let Some(Pending { submission, call, stamp }) = self.pending.remove(&rank) else { return };
         call.and_then(|call| self.by_call.remove(&call));
         stamp.and_then(|stamp| self.by_sequence.remove(&stamp.sequence));

@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use freshbound_protocol::limits::{CALLS_IN_FLIGHT, SPACE_NAME_BYTES};
-use freshbound_protocol::message::{Command, Refusal, Reply, Request};
+use freshbound_protocol::message::{Command, Failure, Refusal, Reply, Request};
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
+use super::addresses::Reached;
 use super::{Addresses, Driver};
 use crate::error::Error;
 use crate::near::{Near, SpaceState};
@@ -19,6 +20,8 @@ const WINDOW: usize = CALLS_IN_FLIGHT - 8;
 
 /// A call takes one more place in the window for each of these, so the window holds about 64 MiB.
 const BYTES_PER_PLACE: usize = 64 << 10;
+
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A longer time limit is cut to this, which no clock overflows on.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -51,11 +54,14 @@ impl Job {
     }
 }
 
+/// What a node said to a job, or why none did.
+pub(crate) type Answered = Result<Result<Reply, Failure>, Error>;
+
 /// A job on its way to the driver, which answers by the deadline.
 pub(super) struct Submission {
     pub job: Job,
     pub deadline: Instant,
-    pub caller: oneshot::Sender<Result<Reply, Error>>,
+    pub caller: oneshot::Sender<Answered>,
     pub _places: OwnedSemaphorePermit,
 }
 
@@ -72,13 +78,22 @@ pub(crate) struct Handle {
 
 impl Handle {
     pub async fn connect(near: Arc<Near>, addresses: Addresses, timeout: Duration) -> Result<Self, Error> {
-        let (submissions, inbox) = mpsc::unbounded_channel();
-        let window = Arc::new(Semaphore::new(WINDOW));
-        let handle = Self { near: near.clone(), timeout, last_id: 0.into(), line: Mutex::new(()), window, submissions };
-        let first = timeout_at(handle.deadline(None), addresses.reach_any(near.clone(), None)).await;
+        let deadline = Instant::now() + timeout.min(LONGEST_TIMEOUT);
+        let first = timeout_at(deadline, addresses.reach_any(near.clone(), None)).await;
         let first = first.map_err(|_| Error::Unavailable(near.trouble()))?;
-        tokio::spawn(Driver::new(near, addresses, inbox).run(first));
-        Ok(handle)
+        Ok(Self::spawn(near, addresses, Some(first), timeout))
+    }
+
+    /// Like [`Handle::connect`], but the search for a node goes on in the background, for as long as it takes.
+    pub fn start(near: Arc<Near>, addresses: Addresses) -> Self {
+        Self::spawn(near, addresses, None, DEFAULT_TIMEOUT)
+    }
+
+    fn spawn(near: Arc<Near>, addresses: Addresses, first: Option<Reached>, timeout: Duration) -> Self {
+        let (submissions, inbox) = mpsc::unbounded_channel();
+        tokio::spawn(Driver::new(near.clone(), addresses, inbox).run(first));
+        let window = Arc::new(Semaphore::new(WINDOW));
+        Self { near, timeout, last_id: 0.into(), line: Mutex::new(()), window, submissions }
     }
 
     pub fn deadline(&self, timeout: Option<Duration>) -> Instant {
@@ -99,12 +114,17 @@ impl Handle {
     }
 
     pub async fn call(&self, job: Job, deadline: Instant) -> Result<Reply, Error> {
+        Ok(self.call_verbatim(job, deadline).await??)
+    }
+
+    pub async fn call_verbatim(&self, job: Job, deadline: Instant) -> Answered {
         let places = (1 + job.check()? / BYTES_PER_PLACE).min(WINDOW) as u32;
         let (unsent, sent) = (job.lapse(false), job.lapse(true));
         // The line is fair and is held until the job is handed over, so writes keep the order of their first polls.
         // The scheduler's budget could put off joining it, hence unconstrained.
         let turn = tokio::task::unconstrained(async {
-            let line = if matches!(job, Job::Write(_)) { Some(self.line.lock().await) } else { None };
+            let is_write = matches!(job, Job::Write(_) | Job::Request(Request::Write(_)));
+            let line = if is_write { Some(self.line.lock().await) } else { None };
             self.window.clone().acquire_many_owned(places).await.map(|places| (line, places))
         });
         let Ok(Ok((line, places))) = timeout_at(deadline, turn).await else {

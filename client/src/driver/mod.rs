@@ -24,7 +24,7 @@ pub(crate) use self::addresses::Addresses;
 use self::addresses::Reached;
 use self::calls::Calls;
 use self::handle::Submission;
-pub(crate) use self::handle::{Handle, Job};
+pub(crate) use self::handle::{DEFAULT_TIMEOUT, Handle, Job};
 use self::subscriptions::Subscriptions;
 use crate::clock;
 use crate::error::Error;
@@ -88,6 +88,8 @@ pub(super) struct Driver {
     subscriptions: Subscriptions,
     connection: Option<Connection>,
     search: Option<BoxFuture<'static, Reached>>,
+    /// An edge's search for one of the upstreams that it was given, while it follows another.
+    homecoming: Option<BoxFuture<'static, Reached>>,
     patience: Duration,
 }
 
@@ -102,12 +104,16 @@ impl Driver {
             subscriptions,
             connection: None,
             search: None,
+            homecoming: None,
             patience: SHORTEST_PATIENCE,
         }
     }
 
-    async fn run(mut self, first: Reached) {
-        self.adopt(first);
+    async fn run(mut self, first: Option<Reached>) {
+        match first {
+            Some(first) => self.adopt(first),
+            None => self.search = Some(self.addresses.reach_any(self.near.clone(), None)),
+        }
         let mut timer = pin!(sleep_until(Instant::now()));
         loop {
             let now = Instant::now();
@@ -131,7 +137,8 @@ impl Driver {
                     }
                 }
                 reached = or_never(self.search.as_mut()) => self.adopt(reached),
-                () = self.near.proof_wanted.notified() => {}
+                reached = or_never(self.homecoming.as_mut()) => self.adopt(reached),
+                () = self.near.proofs.wanted.notified() => {}
                 () = &mut timer => {}
             }
         }
@@ -178,6 +185,7 @@ impl Driver {
             match message {
                 FromNode::Feed(changes) => self.subscriptions.apply(changes),
                 FromNode::Reset { position, time } => self.subscriptions.reset(position, time),
+                FromNode::Outline(outline) => self.near.edge.iter().for_each(|edge| edge.outline(outline.clone())),
                 FromNode::Addresses(members) => self.addresses.discover(members),
                 FromNode::Closing(cause) => return Err(WireError::Refused(cause)),
                 FromNode::Reply { id, result } if connection.following == Some(id) => {
@@ -198,7 +206,7 @@ impl Driver {
                         continue;
                     };
                     self.near.cache.freshness().accept(ask, proof, clock::now());
-                    self.near.proofs.send_replace(());
+                    self.near.proofs.announce();
                     connection.is_proven = true;
                     connection.in_doubt_since = None;
                     self.trust_connection();
@@ -213,7 +221,7 @@ impl Driver {
         let Some((rank, job)) = self.calls.find(call) else { return self.subscriptions.rechecked(call, result) };
         match (job, &result) {
             (Job::Write(_), Err(Failure::OutOfOrder | Failure::Unavailable(_))) => return self.calls.resend_writes(),
-            (Job::Write(_), Ok(_)) => {
+            (Job::Write(_) | Job::Request(Request::Write(_)), Ok(_)) => {
                 // Proofs can be slow behind a deep pipeline, which a move would only send again.
                 if let Some(since) = self.connection.as_mut().and_then(|connection| connection.in_doubt_since.as_mut())
                 {
@@ -225,7 +233,7 @@ impl Driver {
             }
             _ => {}
         }
-        self.calls.finish(rank, result.map_err(Into::into));
+        self.calls.finish(rank, Ok(result));
     }
 
     fn trust_connection(&mut self) {
@@ -244,7 +252,7 @@ impl Driver {
         }
     }
 
-    fn adopt(&mut self, Reached { address, mut wire, cluster }: Reached) {
+    fn adopt(&mut self, Reached { address, mut wire, welcome }: Reached) {
         tracing::debug!(address, "connected");
         if self.connection.is_some() {
             self.patience = LONGEST_PATIENCE.min(self.patience * 2);
@@ -254,10 +262,11 @@ impl Driver {
             wire.queue(&Call { id, timeout_ms: OWN_CALL_TIMEOUT_MS, request });
             id
         };
-        let following = Some(send(self.subscriptions.follow(cluster)));
+        let following = Some(send(self.subscriptions.follow(&address, &welcome)));
         self.subscriptions.recheck_bounds(send);
         self.calls.resend_all();
         self.search = None;
+        self.homecoming = self.addresses.reach_given(self.near.clone(), &address);
         self.connection = Some(Connection {
             address,
             wire,

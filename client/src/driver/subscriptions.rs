@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::feed::{Changes, History, Target};
-use freshbound_protocol::id::{ClusterId, Position, SpaceId};
-use freshbound_protocol::message::{Failure, Reply, Request};
+use freshbound_protocol::id::{Position, SpaceId};
+use freshbound_protocol::message::{Failure, Reply, Request, Welcome};
 use freshbound_protocol::proof::renewal_interval;
 use freshbound_protocol::time::LogTime;
 
@@ -35,12 +35,16 @@ impl Subscriptions {
 
     /// How often to renew the proof, for the tightest bound among the spaces.
     pub fn renewal(&self) -> Duration {
-        self.renewal
+        self.near.edge.as_ref().map_or(self.renewal, |edge| edge.renewal())
     }
 
-    /// The first request on a new connection, to a node of `cluster`.
-    pub fn follow(&mut self, cluster: Option<ClusterId>) -> Request {
-        if let Some(cluster) = cluster.filter(|&cluster| self.near.cluster() != Some(cluster)) {
+    /// The first request on a new connection.
+    pub fn follow(&mut self, address: &str, welcome: &Welcome) -> Request {
+        if let Some(edge) = &self.near.edge {
+            welcome.cluster.into_iter().for_each(|cluster| self.near.set_cluster(cluster));
+            return Request::Follow { resume: edge.attach(address, welcome), spaces: Vec::new() };
+        }
+        if let Some(cluster) = welcome.cluster.filter(|&cluster| self.near.cluster() != Some(cluster)) {
             // A recovered cluster may have lost writes, so nothing that is held of its predecessor can be trusted.
             self.reset(Position::default(), LogTime::default());
             self.has_position = false;
@@ -80,6 +84,9 @@ impl Subscriptions {
     }
 
     pub fn apply(&mut self, changes: Changes) {
+        if let Some(edge) = &self.near.edge {
+            return edge.apply(changes);
+        }
         let changes = Arc::new(changes);
         // The cache goes first, so that whoever is told of a change reads it.
         self.near.followers.apply(&self.near.cache, &changes);
@@ -95,6 +102,9 @@ impl Subscriptions {
     }
 
     pub fn reset(&mut self, position: Position, time: LogTime) {
+        if let Some(edge) = &self.near.edge {
+            return edge.reset(position, time);
+        }
         self.remove_all();
         self.near.cache.reset(position, time);
         self.has_position = true;

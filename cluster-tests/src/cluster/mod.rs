@@ -105,10 +105,10 @@ impl Cluster {
         Ok(select_ok(watches.map(FutureExt::boxed_local)).await?.0)
     }
 
-    /// Waits until every node that is running and not paused is a voter and serves.
+    /// Waits until every node that is running and not paused serves, and is a voter or an edge.
     pub async fn until_serving(&self) {
         for node in self.nodes.iter().filter(|node| node.is_awake()) {
-            node.until_voting().await;
+            if node.is_edge() { node.until_serving().await } else { node.until_voting().await }
         }
     }
 
@@ -138,6 +138,20 @@ impl Cluster {
         self.nodes[joiner].set_flags(["--join", self.nodes[member].address()]);
         self.nodes[joiner].start();
         joiner
+    }
+
+    /// Starts one more node as an edge that is given these `upstreams`, and waits until it serves.
+    pub async fn add_edge(&mut self, upstreams: &[usize]) -> usize {
+        let edge = self.prepare_node();
+        self.start_edge(edge, upstreams).await;
+        edge
+    }
+
+    /// The same for a node that [`Cluster::prepare_node`] has laid out.
+    pub async fn start_edge(&self, edge: usize, upstreams: &[usize]) {
+        let upstreams: Vec<&str> = upstreams.iter().map(|&upstream| self.nodes[upstream].address()).collect();
+        self.nodes[edge].set_flags(["--edge", "--join", &upstreams.join(",")]);
+        self.nodes[edge].restart().await;
     }
 
     /// The end of each node's log.

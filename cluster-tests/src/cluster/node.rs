@@ -93,6 +93,10 @@ impl Node {
         self.state.lock().flags.clone()
     }
 
+    pub fn is_edge(&self) -> bool {
+        self.state.lock().flags.iter().any(|flag| flag == "--edge")
+    }
+
     /// Replaces its `--peers` or `--join` with these flags, from its next start on.
     pub fn set_flags(&self, flags: impl IntoIterator<Item = impl Into<String>>) {
         self.state.lock().flags = flags.into_iter().map(Into::into).collect();

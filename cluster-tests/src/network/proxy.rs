@@ -98,7 +98,9 @@ impl Proxy {
         }
         let hello = frame::first(&opening, frame::HELLO).ok().flatten().and_then(|hello| Hello::parse(hello).ok());
         let node = match hello.map(|hello| hello.caller) {
-            Some(Caller::Peer { address, .. } | Caller::Scout { address }) => self.subnet.node_behind(&address),
+            Some(Caller::Peer { address, .. } | Caller::Edge { address, .. } | Caller::Scout { address }) => {
+                self.subnet.node_behind(&address)
+            }
             _ => None,
         };
         Ok((node.map_or(Party::Guest, Party::Node), opening))

@@ -6,14 +6,14 @@ use std::path::Path;
 use cluster_tests::{Cli, PATIENCE, Running, eventually, within};
 use serde_json::Value;
 
-/// Three neighbouring ports that are free, below those that outgoing connections take.
+/// Four neighbouring ports that are free, below those that outgoing connections take.
 fn free_ports() -> u16 {
     let candidates = std::iter::repeat_with(|| fastrand::u16(20_000..30_000));
     candidates.take(100).find(|&base| are_free(base)).expect("some ports are free")
 }
 
 fn are_free(base: u16) -> bool {
-    (base..base + 3).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+    (base..base + 4).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
 }
 
 fn dev(dir: &Path, base: u16) -> Cli {
@@ -44,7 +44,9 @@ async fn dev_keeps_its_data_and_takes_its_nodes_with_it_however_it_ends() {
 
     let reshaped = dev(dir.path(), base).args(["--nodes", "1"]).run().await.exited(2);
     assert!(reshaped.stderr.contains("was made with --nodes 3"), "{reshaped:?}");
-    let (mut second, _) = serving(dev(dir.path(), base)).await;
+    let (mut second, _) = serving(dev(dir.path(), base).args(["--edges", "1"])).await;
+    let on_edge = cli(&format!("--addr 127.0.0.1:{} get ada --strong", base + 3));
+    assert_eq!(on_edge.run().await.success().stdout, "admin\n");
     assert_eq!(cli("get ada --strong").run().await.success().stdout, "admin\n");
     second.interrupt();
     second.finish().await.success();

@@ -261,7 +261,12 @@ async fn a_client_hangs_up_on_a_node_that_refuses_it_the_feed() {
     let accept = async {
         let mut wire = Wire::new(listener.accept().await.unwrap().0).unwrap();
         wire.receive::<Hello>().await.unwrap();
-        wire.queue(&Greeting::Welcome(Welcome { node: 1.into(), cluster: Some(1.into()), predecessors: Vec::new() }));
+        wire.queue(&Greeting::Welcome(Welcome {
+            node: 1.into(),
+            cluster: Some(1.into()),
+            predecessors: Vec::new(),
+            level: 0,
+        }));
         wire.flush().await.unwrap();
         wire
     };

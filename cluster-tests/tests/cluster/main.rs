@@ -8,6 +8,7 @@ mod import;
 
 mod bad_input;
 mod durability;
+mod edges;
 mod freshness;
 mod loaders;
 mod members;

@@ -1,8 +1,9 @@
 //! The database cache, which all callers of a node share.
 //!
-//! The actor carries out invalidations, applies the settings and frees memory. A read sends it no message: the
-//! [`Reader`] looks straight into the map that it maintains, and fills that by ticket.
+//! The actor applies the settings, frees memory, and carries out the invalidations of a member's store. A read sends it
+//! no message: the [`Reader`] looks straight into the map that it maintains, and fills that by ticket.
 
+mod fill;
 mod reader;
 mod turns;
 
@@ -12,56 +13,52 @@ use std::time::Duration;
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
 use freshbound_client::clock;
 use freshbound_protocol::cache::Cache;
-use freshbound_protocol::feed::Target;
+use freshbound_protocol::feed::{Invalidation, Target};
+use freshbound_protocol::id::SpaceId;
 
-pub use self::reader::{Proven, Reader};
+pub use self::reader::Reader;
 pub use self::turns::{Turn, Turns};
 use crate::blocking::blocking;
 use crate::consensus::Progress;
 use crate::feed::Holder;
 use crate::settings::Settings;
-use crate::store::Store;
 
 /// The pause between sweeps, which visit every entry.
 const SWEEP_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct DatabaseCache {
     holder: Arc<Holder>,
-    store: Arc<Store>,
-    settings: Arc<Settings>,
-    /// Whether whole spaces have been invalidated since the last sweep. Their entries still take memory.
-    has_unreachable_entries: bool,
     /// Since the last sweep for entries that are older than `cache.db_cache_time`.
     unswept_for: Duration,
 }
 
 impl DatabaseCache {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>) -> Self {
-        let settings = store.view().settings.clone();
-        let this = Self { holder, store, settings, has_unreachable_entries: false, unswept_for: Duration::ZERO };
+    pub fn new(holder: Arc<Holder>) -> Self {
+        let this = Self { holder, unswept_for: Duration::ZERO };
         this.apply_settings();
         this
     }
 
     fn apply_settings(&self) {
-        let cache = &self.holder.cache;
+        let (cache, settings) = (&self.holder.cache, &self.holder.schema().settings);
         // Values give way in turn once the entries have grown.
-        cache.set_capacity(size(&self.settings) - cache.values_held().1.min(size(&self.settings) / 2));
-        cache.set_history_capacity(self.settings.feed_history.try_into().unwrap_or(usize::MAX));
+        cache.set_capacity(size(settings) - cache.values_held().1.min(size(settings) / 2));
+        cache.set_history_capacity(settings.feed_history.try_into().unwrap_or(usize::MAX));
     }
 
     /// Only frees memory: what a sweep removes is already never served.
     fn sweep(&mut self, context: &mut Context<Self>) {
-        let longest = Some(self.settings.db_cache_time).filter(|longest| !longest.is_zero());
+        let settings = &self.holder.schema().settings;
+        let longest = Some(settings.db_cache_time).filter(|longest| !longest.is_zero());
         self.unswept_for += SWEEP_PAUSE;
         self.apply_settings();
-        let room = room_for_values(&self.holder.cache, &self.settings);
-        let has_dead_weight = self.has_unreachable_entries || self.holder.cache.values_held().1 > room;
+        let room = room_for_values(&self.holder.cache, settings);
+        let has_dead_weight = self.holder.take_need_for_sweep() || self.holder.cache.values_held().1 > room;
         if !has_dead_weight && longest.is_none_or(|longest| self.unswept_for < longest / 4) {
             context.run_later(SWEEP_PAUSE, Self::sweep);
             return;
         }
-        (self.has_unreachable_entries, self.unswept_for) = (false, Duration::ZERO);
+        self.unswept_for = Duration::ZERO;
         let holder = self.holder.clone();
         let sweep = blocking(move || {
             holder.cache.sweep(longest.map(|longest| clock::now() - longest));
@@ -95,25 +92,24 @@ impl Handler<Progress> for DatabaseCache {
     type Result = ();
 
     fn handle(&mut self, progress: Progress, _: &mut Context<Self>) {
-        // The store waits for this answer, so its view is the one that the progress led to.
-        let view = self.store.view();
-        if !Arc::ptr_eq(&view.settings, &self.settings) {
-            self.settings = view.settings.clone();
-            self.apply_settings();
-        }
         match progress {
-            Progress::Applied(all) => {
-                let mut targets = all.iter().flat_map(|changes| &changes.invalidations).map(|each| &each.target);
-                self.has_unreachable_entries |= targets.any(|target| {
-                    matches!(target, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results)
-                });
+            Progress::Applied(all, catalog) => {
+                if all.iter().flat_map(|changes| &changes.invalidations).any(may_change_outline) {
+                    self.holder.set_outline(Arc::new(catalog.outline()));
+                    self.apply_settings();
+                }
                 self.holder.apply(all);
             }
-            Progress::Installed => {
-                tracing::info!(index = view.catalog.position.index, "installed a snapshot");
-                self.has_unreachable_entries = true;
-                self.holder.reset(view.catalog.position, view.catalog.time);
+            Progress::Installed(catalog) => {
+                tracing::info!(index = catalog.position.index, "installed a snapshot");
+                self.holder.set_outline(Arc::new(catalog.outline()));
+                self.apply_settings();
+                self.holder.reset(catalog.position, catalog.time);
             }
         }
     }
+}
+
+fn may_change_outline(invalidation: &Invalidation) -> bool {
+    invalidation.space == SpaceId::SYSTEM || matches!(invalidation.target, Target::Settings | Target::Results)
 }

@@ -1,4 +1,4 @@
-//! Answering reads, from the database cache or else from the store.
+//! Answering reads, from the database cache or else from the node's source.
 //!
 //! Each read proves its bound first, and only then looks. The store can be ahead of the node's position, so what comes
 //! from it is handed on only once the position has caught up: no reply overtakes the feed.
@@ -10,42 +10,36 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_client::clock;
-use freshbound_protocol::cache::{Fill, Scope};
-use freshbound_protocol::data::{Found, Tier};
-use freshbound_protocol::id::SpaceId;
+use freshbound_protocol::cache::Scope;
+use freshbound_protocol::data::Tier;
 use freshbound_protocol::limits::REPLY_BYTES;
-use freshbound_protocol::message::{Answer, Answers, CacheStatus, Demand, Page, Read, Refusal, Scan};
+use freshbound_protocol::message::{
+    Answer, Answers, CacheStatus, Demand, Failure, Page, Read, Refusal, Reply, Request, Scan,
+};
 use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::{LogTime, Moment};
 
+use super::fill::{Missed, weight};
 use super::{Turn, Turns};
-use crate::consensus::Consensus;
-use crate::feed::Holder;
-use crate::store::{Space, Store, View};
+use crate::feed::{Holder, Schema};
+use crate::settings::Settings;
+use crate::source::{Source, wrong_reply};
+use crate::store::Store;
 
 /// The threads that may be reading the store at once.
 const READING_THREADS: usize = 32;
 
 pub struct Reader {
-    holder: Arc<Holder>,
-    store: Arc<Store>,
-    consensus: Arc<Consensus>,
+    pub(super) holder: Arc<Holder>,
+    pub(super) source: Source,
     threads: Turns,
     hits: AtomicU64,
     misses: AtomicU64,
 }
 
-/// A view that is within a read's bound, and what the read needs from its catalog.
-pub struct Proven<T> {
-    pub view: Arc<View>,
-    pub found: T,
-    pub age: Duration,
-}
-
 impl Reader {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>, consensus: Arc<Consensus>) -> Self {
-        let threads = Turns::new(READING_THREADS);
-        Self { holder, store, consensus, threads, hits: 0.into(), misses: 0.into() }
+    pub fn new(holder: Arc<Holder>, source: Source) -> Self {
+        Self { holder, source, threads: Turns::new(READING_THREADS), hits: 0.into(), misses: 0.into() }
     }
 
     pub fn status(&self) -> CacheStatus {
@@ -54,25 +48,30 @@ impl Reader {
     }
 
     /// Answers a read that arrived at `start`.
-    pub async fn read(&self, read: Read, start: Moment, turns: &Turns) -> Result<(Answers, Option<Turn>), Refusal> {
+    pub async fn read(&self, read: Read, start: Moment, turns: &Turns) -> Result<(Answers, Option<Turn>), Failure> {
         let (cache, mut turn, mut horizon) = (&self.holder.cache, None, None);
+        let find = |schema: &Arc<Schema>| {
+            schema.store_space(&read.space).map(|space| ((space.id, schema.clone()), schema.bound(space)))
+        };
         loop {
-            let Proven { view, found: space, age } = self.prove_space(&read.space, read.demand, start).await?;
-            let (scope, now) = (cache.scope(space.id), clock::now());
+            let gaps = self.holder.gaps();
+            let ((space, schema), age) = self.prove(read.demand, start, find).await?;
+            let (scope, now) = (cache.scope(space), clock::now());
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(now));
             let mut answers: Vec<_> =
-                read.keys.iter().map(|key| self.hit(&view, &scope, key, &read.slice, now)).collect();
-            drop(view);
+                read.keys.iter().map(|key| self.hit(&schema.settings, &scope, key, &read.slice, now)).collect();
 
             let missed = read.keys.iter().zip(&answers).filter(|(_, hit)| hit.is_none());
-            let missed: Vec<Bytes> = missed.map(|(key, _)| key.clone()).collect();
-            self.hits.fetch_add((answers.len() - missed.len()) as u64, Relaxed);
-            if !missed.is_empty() {
-                self.misses.fetch_add(missed.len() as u64, Relaxed);
+            let keys: Vec<Bytes> = missed.map(|(key, _)| key.clone()).collect();
+            self.hits.fetch_add((answers.len() - keys.len()) as u64, Relaxed);
+            if !keys.is_empty() {
+                self.misses.fetch_add(keys.len() as u64, Relaxed);
                 if turn.is_none() {
                     turn = Some(turns.take().await);
                 }
-                let Some(filled) = self.fill(&read, space.id, &scope, missed, log_time).await? else { continue };
+                let missed = Missed { name: &read.space, space, scope: &scope, slice: &read.slice, keys, log_time };
+                // A gap revokes the proof that this read went on with.
+                let Some(filled) = self.fill(missed).await?.filter(|_| self.holder.gaps() == gaps) else { continue };
                 answers.iter_mut().filter(|hit| hit.is_none()).zip(filled).for_each(|(gap, fill)| *gap = Some(fill));
             }
             let answers: Vec<Answer> = answers.into_iter().flatten().collect();
@@ -81,74 +80,92 @@ impl Reader {
                 bytes += weight(answer.found.as_ref());
                 REPLY_BYTES.check(bytes)?;
             }
-            return Ok((Answers { space: space.id, age, log_time, answers }, turn));
+            return Ok((Answers { space, age, log_time, answers }, turn));
         }
     }
 
-    /// Answers a scan that arrived at `start`.
-    pub async fn scan(&self, scan: Scan, start: Moment, turns: &Turns) -> Result<(Page, Turn), Refusal> {
-        let (turn, mut horizon) = (turns.take().await, None);
-        loop {
-            let Proven { view, found: space, age } = self.prove_space(&scan.space, scan.demand, start).await?;
-            let log_time = *horizon.get_or_insert_with(|| self.holder.cache.freshness().latest_log_time(clock::now()));
-            let (index, range) = (view.catalog.position.index, scan.range.clone());
-            let (rows, next) = self.on_thread(move || view.scan(&space, &range, scan.limit as usize)).await;
-            if self.may_hand_on(index, rows.iter().filter_map(|row| row.found.deadline), log_time).await {
-                return Ok((Page { age, log_time, rows, next }, turn));
+    /// Answers a scan that arrived at `start`. Scans are not cached.
+    pub async fn scan(&self, scan: Scan, start: Moment, turns: &Turns) -> Result<(Page, Turn), Failure> {
+        let turn = turns.take().await;
+        match &self.source {
+            Source::Member(replica) => Ok((self.scan_store(&replica.store, scan, start).await?, turn)),
+            Source::Edge(upstream) => {
+                let demand = upstream.demand(scan.demand, [&*scan.space].into_iter());
+                let reply = upstream.ask(Request::Scan(Scan { demand, ..scan })).await?;
+                if let Reply::Page(page) = reply { Ok((page, turn)) } else { Err(wrong_reply()) }
             }
         }
     }
 
-    /// Waits for a view that has `space`.
+    /// Waits for a schema that has `space`.
     pub async fn find_space(&self, space: &str, start: Moment) -> Result<(), Refusal> {
-        if self.store.view().catalog.space(space).is_err() {
-            let find = |view: &View| view.catalog.space(space).map(|space| ((), view.bound(space)));
+        if self.holder.schema().space(space).is_err() {
+            let find = |schema: &Arc<Schema>| schema.space(space).map(|space| ((), schema.bound(space)));
             self.prove(Demand::default(), start, find).await?;
         }
         Ok(())
     }
 
-    /// Waits for a view in which `find` finds what a read needs, and its default bound. Only a strong proof shows
-    /// that it is not there.
+    /// Waits until a read is proven to be within its bound, and returns its age. `find` gives what the read needs, from
+    /// the schema or from a view of the store that it takes, and the default bound. Only a strong proof shows that what
+    /// it needs is not there.
     pub async fn prove<T>(
         &self,
         demand: Demand,
         start: Moment,
-        find: impl Fn(&View) -> Result<(T, Duration), Refusal>,
-    ) -> Result<Proven<T>, Refusal> {
+        find: impl Fn(&Arc<Schema>) -> Result<(T, Duration), Refusal>,
+    ) -> Result<(T, Duration), Refusal> {
         let cache = &self.holder.cache;
         loop {
             let age = cache.freshness().age_within(start, Duration::MAX);
             // A token was handed out before the read started, so a strong read reflects it, whoever made it.
             let reflects_token = demand.at_least.is_none_or(|token| {
-                self.consensus.cluster().is_some_and(|cluster| token.is_reached(cluster, cache.index()))
+                self.source.cluster().is_some_and(|cluster| token.is_reached(cluster, cache.index()))
             });
-            let view = self.store.view();
-            let found = find(&view);
+            let schema = self.holder.schema();
+            let found = find(&schema);
             let bound = match &found {
                 Ok((_, bound)) if reflects_token => demand.max_staleness.unwrap_or(*bound),
                 _ => Duration::ZERO,
             };
             if let Some(age) = age.filter(|&age| age <= bound) {
                 if found.is_err() {
-                    self.holder.reach(view.catalog.position.index).await;
+                    let seen = match &self.source {
+                        Source::Member(replica) => replica.store.view().catalog.position.index,
+                        Source::Edge(_) => schema.outline.index,
+                    };
+                    self.holder.reach(seen).await;
                 }
-                return Ok(Proven { view, found: found?.0, age });
+                return Ok((found?.0, age));
             }
-            drop(view);
+            drop(found);
             self.holder.prove(start, bound).await;
         }
     }
 
-    async fn prove_space(&self, name: &str, demand: Demand, start: Moment) -> Result<Proven<Space>, Refusal> {
-        let find = |view: &View| view.catalog.store_space(name).map(|space| (space.clone(), view.bound(space)));
-        self.prove(demand, start, find).await
+    async fn scan_store(&self, store: &Store, scan: Scan, start: Moment) -> Result<Page, Refusal> {
+        let find = |_: &_| {
+            let view = store.view();
+            let space = view.catalog.store_space(&scan.space)?.clone();
+            let bound = view.bound(&space);
+            Ok(((view, space), bound))
+        };
+        let mut horizon = None;
+        loop {
+            let ((view, space), age) = self.prove(scan.demand, start, find).await?;
+            let log_time = *horizon.get_or_insert_with(|| self.holder.cache.freshness().latest_log_time(clock::now()));
+            let (index, range) = (view.catalog.position.index, scan.range.clone());
+            let (rows, next) = self.on_thread(move || view.scan(&space, &range, scan.limit as usize)).await;
+            if self.may_hand_on(index, rows.iter().filter_map(|row| row.found.deadline), log_time).await {
+                return Ok(Page { age, log_time, rows, next });
+            }
+        }
     }
 
-    fn hit(&self, view: &View, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Answer> {
-        let (cache, longest) = (&self.holder.cache, view.settings.db_cache_time);
+    fn hit(&self, settings: &Settings, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Answer> {
+        let (cache, longest) = (&self.holder.cache, settings.db_cache_time);
         let index = cache.index();
-        let hit = view.settings.db_cache.then(|| cache.lookup(scope, key, slice, now))??;
+        let hit = settings.db_cache.then(|| cache.lookup(scope, key, slice, now))??;
         if !longest.is_zero() && now.since(hit.filled) > longest {
             cache.forget(scope, key);
             return None;
@@ -156,35 +173,7 @@ impl Reader {
         Some(Answer { found: hit.found, tier: Tier::Memory, true_at: hit.true_at.max(index) })
     }
 
-    /// Reads keys from the store, and offers them to the cache. `None` if the read has to start again.
-    async fn fill(
-        &self,
-        read: &Read,
-        id: SpaceId,
-        scope: &Scope,
-        keys: Vec<Bytes>,
-        log_time: LogTime,
-    ) -> Result<Option<Vec<Answer>>, Refusal> {
-        let cache = &self.holder.cache;
-        let ticket = cache.ticket(scope);
-        let view = self.store.view();
-        let Some(space) = view.catalog.space(&read.space).ok().filter(|space| space.id == id).cloned() else {
-            return Ok(None);
-        };
-        let (true_at, slice, is_caching) = (view.catalog.position.index, read.slice.clone(), view.settings.db_cache);
-        let found = self.on_thread(move || read_keys(&view, &space, keys, &slice)).await?;
-        if !self.may_hand_on(true_at, found.iter().filter_map(|(_, found)| found.as_ref()?.deadline), log_time).await {
-            return Ok(None);
-        }
-        if is_caching {
-            let slice = &read.slice;
-            let fills = found.iter().map(|(key, found)| Fill { space: id, key, slice, found: found.as_ref(), true_at });
-            cache.admit_all(ticket, fills, clock::now());
-        }
-        Ok(Some(found.into_iter().map(|(_, found)| Answer { found, tier: Tier::Store, true_at }).collect()))
-    }
-
-    /// Waits until the node is at `index`, where keys with these `deadlines` were read. If one may have expired by
+    /// Waits until a member is at `index`, where keys with these `deadlines` were read. If one may have expired by
     /// `log_time`, only a later entry can say so. Then this waits for one, and returns false.
     pub async fn may_hand_on(
         &self,
@@ -200,28 +189,4 @@ impl Reader {
     pub async fn on_thread<T: Send + 'static>(&self, read: impl FnOnce() -> T + Send + 'static) -> T {
         self.threads.on_thread(read).await
     }
-}
-
-fn read_keys(
-    view: &View,
-    space: &Space,
-    keys: Vec<Bytes>,
-    slice: &Slice,
-) -> Result<Vec<(Bytes, Option<Found>)>, Refusal> {
-    let mut bytes = 0;
-    let read = |key: Bytes| {
-        let found = view.read(space, &key, slice, REPLY_BYTES.most as usize - bytes);
-        bytes += weight(found.as_ref());
-        REPLY_BYTES.check(bytes)?;
-        #[cfg(feature = "faults")]
-        if let Some(hooks) = crate::faults::installed() {
-            (hooks.after_store_read)(&key);
-        }
-        Ok((key, found))
-    };
-    keys.into_iter().map(read).collect()
-}
-
-fn weight(found: Option<&Found>) -> usize {
-    found.map_or(0, |found| found.content.weight())
 }

@@ -21,7 +21,7 @@ const ORPHAN_GRACE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(super) struct Serve {
-    /// Where the node keeps its log and its store
+    /// Where the node keeps its log and its store, or an edge its cache
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
     /// The address to listen on, for clients and nodes alike
@@ -36,6 +36,9 @@ pub(super) struct Serve {
     /// Join the cluster that has a member at one of these addresses
     #[arg(long, value_name = "A,B,C", value_delimiter = ',', value_parser = parse_address, conflicts_with = "peers")]
     join: Vec<String>,
+    /// Be an edge: follow a node of --join, a member or another edge, with no vote and no store
+    #[arg(long, requires = "join")]
+    edge: bool,
     #[command(flatten)]
     layers: Layers,
     /// Stop when standard input closes
@@ -55,8 +58,8 @@ impl Serve {
             (true, false) => Seeds::Join(self.join),
             (true, true) => Seeds::Alone,
         };
-        let Serve { data_dir, listen, advertise, .. } = self;
-        Ok(server::serve(Options { data_dir, listen, advertise, seeds, startup })?)
+        let Serve { data_dir, listen, advertise, edge: is_edge, .. } = self;
+        Ok(server::serve(Options { data_dir, listen, advertise, seeds, is_edge, startup })?)
     }
 }
 

@@ -123,6 +123,7 @@ impl Consensus {
         let (mut obstacles, mut newcomers) = (Vec::new(), BTreeMap::from([(self.id(), self.local.address.clone())]));
         for (&address, answer) in others.iter().zip(answers) {
             match answer {
+                Ok(Welcome { level: 1.., .. }) => obstacles.push(format!("{address} is an edge, and no member")),
                 Ok(Welcome { node, cluster: None, .. }) => {
                     if let Some(same) = newcomers.insert(node, address.clone()) {
                         obstacles.push(format!("{address} and {same} are the same node"));

@@ -142,6 +142,12 @@ impl Consensus {
                 self.read_index().await?;
                 Ok(Reply::Members(self.admit(address).await))
             }
+            Errand::Report(reports) => {
+                reports.iter().try_for_each(|report| report.check())?;
+                self.census.hear(reports);
+                Ok(Reply::Done)
+            }
+            Errand::Edges => self.read_index().await.map(|_| Reply::Edges(self.census.edges())),
         }
     }
 

@@ -14,16 +14,17 @@ use tokio::sync::OwnedMutexGuard;
 use super::format::{Body, Bookmark, Entry, Roster, Types};
 use crate::blocking::blocking;
 use crate::disk::{DiskError, InFile};
-use crate::store::{Checkpoint, Chunks, Incoming, Member, Record, Store};
+use crate::store::{Catalog, Checkpoint, Chunks, Incoming, Member, Record, Store};
 
 /// The entries that go to the store in one call.
 const ENTRIES_IN_CALL: usize = 64;
 
 /// What the store has done, for the tiers above it. They get these in order, and the next waits for their answer.
+/// Each comes with the catalog that it led to.
 pub enum Progress {
-    Applied(Vec<Changes>),
+    Applied(Vec<Changes>, Catalog),
     /// A snapshot has replaced everything, so there is a gap.
-    Installed,
+    Installed(Catalog),
 }
 
 impl actix::Message for Progress {
@@ -89,7 +90,7 @@ impl RaftStateMachine<Types> for StateMachine {
             });
             let (changes, outcomes): (_, Vec<_>) =
                 applied.await?.into_iter().map(|applied| (applied.changes, applied.outcomes)).unzip();
-            self.report(Progress::Applied(changes)).await?;
+            self.report(Progress::Applied(changes, self.store.view().catalog.clone())).await?;
             for (responder, outcomes) in responders.into_iter().zip(outcomes) {
                 if let Some(responder) = responder {
                     responder.send(outcomes);
@@ -125,7 +126,7 @@ impl RaftStateMachine<Types> for StateMachine {
             bookmark_of(store.view().checkpoint()).map_err(io::Error::other)
         };
         self.bookmark = blocking(install).await?;
-        self.report(Progress::Installed).await
+        self.report(Progress::Installed(self.store.view().catalog.clone())).await
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {

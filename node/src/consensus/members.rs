@@ -123,7 +123,7 @@ impl Consensus {
             Admin::AddMember { address } => self.add(address, AskedBy::Operator).await?,
             Admin::RemoveMember { member } => self.remove(&member).await?,
             Admin::TransferLeader { member } => self.transfer_leadership(member.as_deref()).await?,
-            Admin::Members | Admin::Status | Admin::Spaces | Admin::Settings => {}
+            Admin::Members | Admin::Status | Admin::Spaces | Admin::Settings | Admin::Edges => {}
         }
         Ok(self.members().1)
     }
@@ -137,6 +137,9 @@ impl Consensus {
         let found = self.scout(&address).await;
         let found =
             found.map_err(|cause| Failure::Unavailable(format!("the leader cannot reach {address}: {cause}")))?;
+        if found.level > 0 {
+            return Err(invalid(format!("the node at {address} is an edge, which cannot be a member")));
+        }
         if let Some(other) = found.cluster.filter(|&other| Some(other) != self.cluster()) {
             return Err(invalid(format!(
                 "the node at {address} is in another cluster, {other}: start it with --join and an empty data directory"

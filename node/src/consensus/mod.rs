@@ -4,6 +4,7 @@
 //! [`ReadIndexes::next`] says how far the log must be applied to reflect every acknowledged write. Both are errands
 //! for the leader. Nothing here trusts `is_leader` or a lease: an isolated leader does not know that it is one no more.
 
+mod census;
 mod clock;
 mod compaction;
 mod files;
@@ -28,15 +29,17 @@ use openraft::rt::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use tokio::sync::watch;
 
+use self::census::Census;
 pub use self::files::Files;
 use self::format::Types;
 pub use self::formation::Seeds;
 pub use self::leader::ReadIndexes;
 use self::local::Local;
+pub use self::local::draw_id;
 pub use self::machine::Progress;
 use self::machine::StateMachine;
 use self::peer::Network;
-pub use self::proposer::{Proposer, Room};
+pub use self::proposer::Proposer;
 pub use self::recovery::{Recovery, RecoveryError};
 use crate::halt::halt;
 use crate::store::Store;
@@ -52,6 +55,7 @@ pub struct Consensus {
     local: Arc<Local>,
     store: Arc<Store>,
     seeds: Seeds,
+    census: Census,
     /// A cluster that has called for another node at this address.
     claimant: OnceLock<ClusterId>,
     /// Held through a change of members, which can take two entries.
@@ -77,13 +81,15 @@ impl Consensus {
         let local = Arc::new(Local::new(log.clone(), address));
         let raft = openraft::Raft::new(local.id, Arc::new(config()), Network::new(local.clone()), log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
-        let (claimant, roster_turn, snapshot_name) = Default::default();
-        let this = Arc::new(Self { raft, local, store, seeds, claimant, roster_turn, snapshot_name });
+        let (census, claimant, roster_turn, snapshot_name) = Default::default();
+        let this = Arc::new(Self { raft, local, store, seeds, census, claimant, roster_turn, snapshot_name });
         actix::spawn(this.clone().follow_outlook());
         actix::spawn(this.clone().take_place());
         actix::spawn(this.clone().tend_members());
         actix::spawn(this.clone().tick());
         actix::spawn(this.clone().compact());
+        actix::spawn(this.clone().pass_on_reports());
+        actix::spawn(this.clone().list_edges());
         this
     }
 

@@ -59,7 +59,7 @@ impl Recovery {
         })?;
         let time = match last_proposal.and_then(|proposal| proposal.record().ok()) {
             Some(Record::Writes { time, .. } | Record::Recovered { time, .. }) => time,
-            Some(Record::Members(_)) | None => view.catalog.time,
+            Some(Record::Edges(_) | Record::Members(_)) | None => view.catalog.time,
         };
         let (cluster, last) = identity.cluster.zip(files.log.last().max(bookmark.applied)).ok_or_else(empty)?;
         Ok(Self {

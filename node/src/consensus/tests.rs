@@ -114,12 +114,19 @@ fn what_is_stored_keeps_its_bytes() {
     let records = [
         Record::Writes { time: LogTime(4), mark: 5, writes: Arc::default() },
         Record::Recovered { time: LogTime(4), mark: 5, predecessor: ClusterId(6) },
+        Record::Edges(vec![crate::store::Edge { id: NodeId(7), address: "e".to_owned(), is_home: true }]),
     ];
     let bodies = [Body::Blank, Body::Roster(roster())].into_iter();
     let bodies = bodies.chain(records.iter().map(|record| Body::Proposal(Proposal::new(record))));
     assert_eq!(
         bytes_of(bodies.map(|body| Entry { id: id(1, 3), body })),
-        ["01020300", "01020302010102010203613a31", "010203010400040500", "010203010401040506"]
+        [
+            "01020300",
+            "01020302010102010203613a31",
+            "010203010400040500",
+            "010203010401040506",
+            "0102030106020107016501"
+        ]
     );
 
     let identity =
@@ -150,6 +157,8 @@ fn what_members_exchange_keeps_its_bytes() {
         Request::ToLeader { from, errand: Errand::Commit(Arc::default()) },
         Request::ToLeader { from, errand: Errand::Admin(Admin::Members) },
         Request::ToLeader { from, errand: Errand::Join("a:1".to_owned()) },
+        Request::ToLeader { from, errand: Errand::Report(Vec::new()) },
+        Request::ToLeader { from, errand: Errand::Edges },
         Request::Join { address: "a:1".to_owned() },
     ];
     assert_eq!(
@@ -165,6 +174,8 @@ fn what_members_exchange_keeps_its_bytes() {
             "06080100",
             "06080203",
             "06080303613a31",
+            "06080400",
+            "060805",
             "0703613a31"
         ]
     );
@@ -180,6 +191,7 @@ fn what_members_exchange_keeps_its_bytes() {
         Reply::ReadIndex { index: 3, log_time: LogTime(4) },
         Reply::Committed { index: 3, outcomes: vec![Err(Failure::OutOfOrder)] },
         Reply::Members(Ok(Vec::new())),
+        Reply::Edges(Vec::new()),
     ];
     assert_eq!(
         bytes_of(replies),
@@ -193,7 +205,8 @@ fn what_members_exchange_keeps_its_bytes() {
             "06010201",
             "070304",
             "0803010102",
-            "090000"
+            "090000",
+            "0a00"
         ]
     );
 }

@@ -47,6 +47,19 @@ impl Directory {
         path.join("FORMAT").exists()
     }
 
+    /// Refuses the directory of a member to an edge, and the other way round.
+    pub fn check_role(&self, is_edge: bool) -> Result<(), DiskError> {
+        match is_edge {
+            true if self.log().exists() => Err(DiskError::OfMember(self.path.clone())),
+            false if self.edge().exists() => Err(DiskError::OfEdge(self.path.clone())),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn edge(&self) -> PathBuf {
+        self.path.join("EDGE")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.path.join("log.redb")
     }

@@ -13,6 +13,10 @@ use crate::halt::halt;
 pub enum DiskError {
     #[error("{} is in use by another process: stop that node, or choose another --data-dir", .0.display())]
     Locked(PathBuf),
+    #[error("{} is the data directory of a member: start it without --edge, or choose another --data-dir", .0.display())]
+    OfMember(PathBuf),
+    #[error("{} is the data directory of an edge: start it with --edge, or choose another --data-dir", .0.display())]
+    OfEdge(PathBuf),
     #[error(
         "{} is in data format {found}, and this release reads up to format {known}: run a newer release",
         path.display()
@@ -35,7 +39,9 @@ impl DiskError {
     pub fn is_bad_input(&self) -> bool {
         use io::ErrorKind::{AlreadyExists, NotADirectory, PermissionDenied, ReadOnlyFilesystem};
         match self {
-            DiskError::Locked(_) | DiskError::NewerFormat { .. } => true,
+            DiskError::Locked(_) | DiskError::OfMember(_) | DiskError::OfEdge(_) | DiskError::NewerFormat { .. } => {
+                true
+            }
             DiskError::Io { cause, .. } => {
                 matches!(cause.kind(), AlreadyExists | NotADirectory | PermissionDenied | ReadOnlyFilesystem)
             }

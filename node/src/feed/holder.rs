@@ -1,56 +1,87 @@
 //! A node as a holder: its position, its proof, and ways to wait for either.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
+use freshbound_client::relay::Proofs;
 use freshbound_protocol::cache::Cache;
-use freshbound_protocol::feed::Changes;
+use freshbound_protocol::feed::{Changes, Target};
 use freshbound_protocol::id::Position;
+use freshbound_protocol::message::Outline;
 use freshbound_protocol::time::{LogTime, Moment};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::{Feed, ProofWanted};
+use super::Schema;
+use crate::settings::Startup;
 
 pub struct Holder {
     /// The database cache's entries, with the history and the proof that they share with subscribers.
-    pub cache: Cache,
+    pub cache: Arc<Cache>,
+    pub proofs: Arc<Proofs>,
+    pub startup: Startup,
+    schema: ArcSwap<Schema>,
     index: watch::Sender<u64>,
-    pub(super) proofs: watch::Sender<()>,
-    feed: actix::Addr<Feed>,
-    /// Whether the feed has a [`ProofWanted`] in its mailbox, which therefore never holds two.
-    pub(super) is_feed_woken: AtomicBool,
-    /// Why the last ask for a proof failed, if it did.
+    /// Why a member's last ask for a proof failed, if it did.
     pub(super) trouble: Mutex<Option<String>>,
     gaps: AtomicU64,
+    has_unreachable_entries: AtomicBool,
 }
 
 impl Holder {
-    /// It starts with no room, until it is given its settings.
-    pub fn new(position: Position, feed: actix::Addr<Feed>) -> Self {
-        let (proofs, is_feed_woken, trouble, gaps) = Default::default();
-        let (cache, index) = (Cache::new(position, 0, 0), watch::Sender::new(position.index));
-        Self { cache, index, proofs, feed, is_feed_woken, trouble, gaps }
+    /// Its cache starts with no room, until the database cache's actor gives it some.
+    pub fn new(position: Position, outline: Outline, startup: Startup) -> Self {
+        let (proofs, trouble, gaps, has_unreachable_entries) = Default::default();
+        let (cache, index) = (Arc::new(Cache::new(position, 0, 0)), watch::Sender::new(position.index));
+        let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup));
+        Self { cache, proofs, startup, schema, index, trouble, gaps, has_unreachable_entries }
     }
 
-    pub fn apply(&self, all: Vec<Changes>) {
-        all.into_iter().for_each(|changes| self.cache.apply(Arc::new(changes)));
+    pub fn schema(&self) -> Arc<Schema> {
+        self.schema.load_full()
+    }
+
+    /// To be called before the changes that led to it are applied.
+    pub fn set_outline(&self, outline: Arc<Outline>) {
+        self.schema.store(Arc::new(Schema::new(outline, &self.startup)));
+    }
+
+    pub fn apply(&self, all: impl IntoIterator<Item = Changes>) {
+        for changes in all {
+            let mut targets = changes.invalidations.iter().map(|invalidation| &invalidation.target);
+            let is_of_whole_space =
+                targets.any(|it| matches!(it, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results));
+            self.cache.apply(Arc::new(changes));
+            self.has_unreachable_entries.fetch_or(is_of_whole_space, Relaxed);
+        }
         self.index.send_replace(self.cache.index());
     }
 
     /// Goes on from `position` after a gap. Subscribers find that the history no longer reaches back to them.
     pub fn reset(&self, position: Position, time: LogTime) {
-        self.gaps.fetch_add(1, Relaxed);
+        self.gaps.fetch_add(1, Release);
+        self.start_at(position, time);
+        self.has_unreachable_entries.store(true, Relaxed);
+    }
+
+    /// Gives an edge its first position.
+    pub fn start_at(&self, position: Position, time: LogTime) {
         self.cache.reset(position, time);
         self.index.send_replace(position.index);
-        self.wake_feed();
+        self.proofs.wanted.notify_one();
     }
 
     /// How many times it has been reset.
     pub fn gaps(&self) -> u64 {
-        self.gaps.load(Relaxed)
+        self.gaps.load(Acquire)
+    }
+
+    /// Whether whole spaces have been invalidated since this was last asked. Their entries still take memory.
+    pub fn take_need_for_sweep(&self) -> bool {
+        self.has_unreachable_entries.swap(false, Relaxed)
     }
 
     /// Changes whenever the position does.
@@ -67,25 +98,11 @@ impl Holder {
 
     /// Waits until a read that started at `start` is proven to be within `bound`, and returns its age.
     pub async fn prove(&self, start: Moment, bound: Duration) -> Duration {
-        let mut proofs = self.proofs.subscribe();
-        loop {
-            if let Some(age) = self.cache.freshness().age_within(start, bound) {
-                return age;
-            }
-            self.cache.freshness().want(start, bound);
-            self.wake_feed();
-            proofs.changed().await.expect("the sender is a field of self");
-        }
+        self.proofs.wait(self.cache.freshness(), start, bound).await
     }
 
-    /// Why this node cannot prove freshness, if it cannot.
+    /// Why a member cannot prove freshness, if it cannot.
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()
-    }
-
-    fn wake_feed(&self) {
-        if !self.is_feed_woken.swap(true, AcqRel) {
-            self.feed.do_send(ProofWanted);
-        }
     }
 }

@@ -1,64 +1,61 @@
-//! A node's place in the feed: the proofs that it gets from the leader, and the subscribers that follow it.
+//! A node's place in the feed: the proofs that a member gets from the leader, and the subscribers that follow it.
 //!
 //! The rules are in the protocol crate. Subscribers pull from the history at their own pace, so the node keeps no
 //! queue for any of them, and none can slow a writer.
 
 mod holder;
+mod schema;
 mod subscriber;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::AcqRel;
 use std::time::Duration;
 
-use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
+use actix::{Actor, ActorFutureExt, AsyncContext, Context, WrapFuture};
 use freshbound_client::clock;
-use freshbound_protocol::proof::{Ask, Proof, renewal_interval};
+use freshbound_protocol::proof::{Ask, Proof};
 use freshbound_protocol::time::LogTime;
 use tokio::time::timeout;
 
 pub use self::holder::Holder;
-pub use self::subscriber::Subscriber;
+pub use self::schema::Schema;
+pub use self::subscriber::{Interest, Subscriber};
 use crate::consensus::ReadIndexes;
-use crate::store::Store;
 
 /// A node that takes longer to reach the leader's index says so in its status.
 const LONGEST_UNREPORTED_LAG: Duration = Duration::from_secs(1);
 
-/// The actor that keeps a node's proof fresh. One ask is on its way at a time, and serves every read that waits.
+/// The actor that keeps a member's proof fresh. One ask is on its way at a time, and serves every read that waits.
 pub struct Feed {
     holder: Arc<Holder>,
-    store: Arc<Store>,
     /// It is away while an ask is.
     leader: Option<ReadIndexes>,
     last_ask: Option<Ask>,
-    renewal: Duration,
-}
-
-/// A read is waiting for a proof.
-struct ProofWanted;
-
-impl actix::Message for ProofWanted {
-    type Result = ();
 }
 
 impl Feed {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>, leader: ReadIndexes) -> Self {
-        Self { holder, store, leader: Some(leader), last_ask: None, renewal: Duration::ZERO }
+    pub fn new(holder: Arc<Holder>, leader: ReadIndexes) -> Self {
+        Self { holder, leader: Some(leader), last_ask: None }
     }
 
-    /// Renews the proof in the background, well inside the tightest bound of any space.
+    /// Renews the proof in the background.
     fn renew(&mut self, context: &mut Context<Self>) {
-        let view = self.store.view();
-        self.renewal = renewal_interval(view.catalog.spaces.values().map(|space| view.bound(space)));
         self.ask_if_due(context);
         let since_ask = self.last_ask.filter(|_| self.leader.is_some()).map(|ask| clock::now().since(ask.asked));
-        context.run_later(self.renewal.saturating_sub(since_ask.unwrap_or_default()), Self::renew);
+        context.run_later(self.holder.schema().renewal.saturating_sub(since_ask.unwrap_or_default()), Self::renew);
+    }
+
+    /// Asks at once when a read waits.
+    fn listen(&mut self, context: &mut Context<Self>) {
+        let proofs = self.holder.proofs.clone();
+        context.spawn(async move { proofs.wanted.notified().await }.into_actor(self).map(|(), feed, context| {
+            feed.ask_if_due(context);
+            feed.listen(context);
+        }));
     }
 
     fn ask_if_due(&mut self, context: &mut Context<Self>) {
-        let Some(ask) = self.holder.cache.freshness().next_ask(clock::now(), self.last_ask, self.renewal) else {
-            return;
-        };
+        let renewal = self.holder.schema().renewal;
+        let Some(ask) = self.holder.cache.freshness().next_ask(clock::now(), self.last_ask, renewal) else { return };
         let Some(mut leader) = self.leader.take() else { return };
         self.last_ask = Some(ask);
         let holder = self.holder.clone();
@@ -67,7 +64,7 @@ impl Feed {
             *holder.trouble.lock() = answer.as_ref().err().cloned();
             if let Ok(log_time) = answer {
                 holder.cache.freshness().accept(ask, Proof { age: Duration::ZERO, log_time }, clock::now());
-                holder.proofs.send_replace(());
+                holder.proofs.announce();
             }
             leader
         };
@@ -100,15 +97,6 @@ impl Actor for Feed {
 
     fn started(&mut self, context: &mut Context<Self>) {
         self.renew(context);
-    }
-}
-
-impl Handler<ProofWanted> for Feed {
-    type Result = ();
-
-    fn handle(&mut self, _: ProofWanted, context: &mut Context<Self>) {
-        // A swap, so that the wishes of those who found the flag set are seen below.
-        self.holder.is_feed_woken.swap(false, AcqRel);
-        self.ask_if_due(context);
+        self.listen(context);
     }
 }

@@ -1,11 +1,12 @@
 //! One connection's place in the history.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::feed::{Changes, Target};
 use freshbound_protocol::id::{Position, SpaceId};
-use freshbound_protocol::message::FromNode;
+use freshbound_protocol::message::{FromNode, Outline};
 use freshbound_protocol::time::{LogTime, Moment};
 
 use super::Holder;
@@ -21,13 +22,21 @@ pub struct Subscriber {
     read: Option<Position>,
     /// Progress that the subscriber has not been told of, as nothing in it concerns its spaces.
     untold: Option<Changes>,
-    spaces: HashSet<SpaceId>,
+    interest: Interest,
+}
+
+pub enum Interest {
+    /// A client's.
+    Spaces(HashSet<SpaceId>),
+    /// An edge's, with the outline that it was last sent. It gets each entry by itself, so that its history has every
+    /// position at which its own subscribers may want to resume.
+    Everything(Option<Arc<Outline>>),
 }
 
 impl Subscriber {
     /// Waits until the holder is no longer behind `resume`, so that the subscriber never goes back in time. If a
     /// proof from after `start` comes first, the log never reached `resume`: it was put back from a copy.
-    pub async fn resume(holder: &Holder, resume: Option<Position>, spaces: Vec<SpaceId>, start: Moment) -> Self {
+    pub async fn resume(holder: &Holder, resume: Option<Position>, interest: Interest, start: Moment) -> Self {
         if let Some(resume) = resume {
             tokio::select! {
                 biased;
@@ -36,12 +45,14 @@ impl Subscriber {
             }
         }
         let read = resume.filter(|&resume| holder.cache.with_history(|history| history.passed_through(resume)));
-        Self { read, untold: None, spaces: spaces.into_iter().collect() }
+        Self { read, untold: None, interest }
     }
 
     /// Adds a space, from the position that was last read.
     pub fn add(&mut self, space: SpaceId) {
-        self.spaces.insert(space);
+        if let Interest::Spaces(spaces) = &mut self.interest {
+            spaces.insert(space);
+        }
     }
 
     /// Whether the history has been read up to `index`.
@@ -56,19 +67,24 @@ impl Subscriber {
         loop {
             // This waits for changes that are half carried out, which a reply may already reflect.
             let (position, unread) = holder.cache.with_history(|history| {
-                let unread = self.read.and_then(|read| history.after(read.index));
+                // After a gap, an edge's history can hold the same index again, from a log that was written anew.
+                let unread = self.read.filter(|&read| history.passed_through(read));
+                let unread = unread.and_then(|read| history.after(read.index));
                 (history.position(), unread.map(|unread| unread.take(ENTRIES_AT_ONCE).cloned().collect::<Vec<_>>()))
             });
+            self.send_outline(holder, &mut send);
             let Some(unread) = unread else {
                 (self.read, self.untold) = (Some(position), None);
-                self.spaces.clear();
+                if let Interest::Spaces(spaces) = &mut self.interest {
+                    spaces.clear();
+                }
                 // Until its next proof, the subscriber has no use for the time.
                 send(FromNode::Reset { position, time: LogTime::default() });
                 return position.index;
             };
             for changes in unread {
                 merged_bytes += self.merge(&changes);
-                if merged_bytes >= MERGED_BYTES {
+                if merged_bytes >= MERGED_BYTES || matches!(self.interest, Interest::Everything(_)) {
                     sent_bytes += std::mem::take(&mut merged_bytes);
                     self.send_position(&mut send);
                     if sent_bytes >= most_bytes {
@@ -85,19 +101,32 @@ impl Subscriber {
         }
     }
 
+    /// It is read after the history, and so is no older than the changes that follow it.
+    fn send_outline(&mut self, holder: &Holder, send: impl FnOnce(FromNode)) {
+        let Interest::Everything(told) = &mut self.interest else { return };
+        let outline = holder.schema().outline.clone();
+        if told.replace(outline.clone()).is_none_or(|told| !Arc::ptr_eq(&told, &outline)) {
+            send(FromNode::Outline(outline));
+        }
+    }
+
     /// Reads the next changes, and returns the weight of those that concern the subscriber.
     fn merge(&mut self, changes: &Changes) -> usize {
         self.read = Some(changes.position);
+        let Interest::Spaces(spaces) = &mut self.interest else {
+            self.untold = Some(changes.clone());
+            return changes.weight();
+        };
         let untold = self.untold.get_or_insert_default();
         (untold.position, untold.time) = (changes.position, changes.time);
         let mut bytes = 0;
         for invalidation in &changes.invalidations {
-            if self.spaces.contains(&invalidation.space) {
+            if spaces.contains(&invalidation.space) {
                 bytes += invalidation.weight();
                 untold.invalidations.push(invalidation.clone());
             }
             if invalidation.target == Target::Dropped {
-                self.spaces.remove(&invalidation.space);
+                spaces.remove(&invalidation.space);
             }
         }
         bytes

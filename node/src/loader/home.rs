@@ -12,7 +12,7 @@ use freshbound_protocol::dependency::{Dependencies, MOST_RANGES, Part, Tracker};
 use freshbound_protocol::feed::Changes;
 use freshbound_protocol::id::{ClusterId, SpaceId, Token};
 use freshbound_protocol::message::{
-    Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Refusal, Shared, Subject,
+    Failure, Finding, Grant, IfBusy, Inquiry, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Shared, Subject,
 };
 use freshbound_protocol::range::ByteRange;
 use tokio::time::{Instant, timeout_at};
@@ -20,21 +20,22 @@ use tokio::time::{Instant, timeout_at};
 use super::leases::Leases;
 use crate::cache::{Reader, room_for_values};
 use crate::feed::Holder;
-use crate::store::{Space, Store, ends_of_waits};
+use crate::source::{Source, wrong_reply};
+use crate::store::ends_of_waits;
 
 /// A caller waits for a lease this long at a time, so that a home that is slow to answer is known to be in trouble.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
 
-pub(super) struct Home {
+pub struct Home {
     holder: Arc<Holder>,
-    store: Arc<Store>,
+    source: Source,
     reader: Arc<Reader>,
-    pub leases: Leases,
+    pub(super) leases: Leases,
 }
 
 /// The value that a call is about.
 struct Place {
-    space: Space,
+    space: SpaceId,
     key: Bytes,
     /// The call's slot, made unique over all spaces.
     slot: Bytes,
@@ -43,26 +44,26 @@ struct Place {
 }
 
 impl Home {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>, reader: Arc<Reader>) -> Self {
-        Self { holder, store, reader, leases: Leases::default() }
+    pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>) -> Self {
+        Self { holder, source, reader, leases: Leases::default() }
     }
 
-    pub async fn answer(&self, call: LoaderCall, cluster: ClusterId) -> Result<LoaderReply, Refusal> {
-        let space = self.store.view().catalog.loader_space(&call.space)?.clone();
-        let slot = codec::encode(&(space.id, &call.key, call.slot)).into();
+    pub async fn answer(&self, call: LoaderCall, cluster: ClusterId) -> Result<LoaderReply, Failure> {
+        let space = self.holder.schema().loader_space(&call.space)?.id;
+        let slot = codec::encode(&(space, &call.key, call.slot)).into();
         let place = Place { space, key: call.key, slot, max_age: call.max_age, cluster };
         Ok(match call.step {
             LoaderStep::Peek => self.shared(&place).map_or(LoaderReply::Absent, LoaderReply::Found),
             LoaderStep::Load(if_busy) => match self.shared(&place) {
                 Some(shared) => LoaderReply::Found(shared),
                 // Nobody's result could be shared, so there is none to wait for.
-                None if self.is_held(&call.space, vec![Subject::Key(place.key.clone())], true).await => {
+                None if self.is_held(&call.space, vec![Subject::Key(place.key.clone())], true).await? => {
                     LoaderReply::Granted(Grant { lease: None, since: self.position(cluster), current: None })
                 }
                 None => self.claim(&place, false, if_busy).await,
             },
             LoaderStep::Write => self.claim(&place, true, IfBusy::Wait).await,
-            LoaderStep::Offer(offer) => self.judge(&call.space, &place, offer).await,
+            LoaderStep::Offer(offer) => self.judge(&call.space, &place, offer).await?,
             LoaderStep::Renew(lease) => {
                 self.leases.lock().renew(&place.slot, lease);
                 LoaderReply::Done
@@ -103,9 +104,9 @@ impl Home {
     }
 
     /// Decides whether a value may be kept, by anyone, and keeps it here if there is room.
-    async fn judge(&self, space: &str, place: &Place, offer: Offer) -> LoaderReply {
+    async fn judge(&self, space: &str, place: &Place, offer: Offer) -> Result<LoaderReply, Failure> {
         let Offer { lease, since, value, tags, reads, deadline, kind } = offer;
-        let (cache, own, is_put) = (&self.holder.cache, place.space.id, kind == OfferKind::Put);
+        let (cache, own, is_put) = (&self.holder.cache, place.space, kind == OfferKind::Put);
         // This also puts in order whatever the client sent.
         let with_own = |reads: &Dependencies| {
             let mut all = Tracker::new(reads.spaces().into_iter().chain([own]), MOST_RANGES);
@@ -125,7 +126,7 @@ impl Home {
         let subjects: Vec<_> = tags.into_iter().map(Subject::Tag).chain([Subject::Key(place.key.clone())]).collect();
         let dependencies = Arc::new(ends_of_waits(own, &subjects));
         let waits = Computed { result: Arc::new(()), dependencies, deadline: None, true_at: since.index };
-        let is_held = self.is_held(space, subjects, !is_put).await;
+        let is_held = self.is_held(space, subjects, !is_put).await?;
         let spaces = computed.dependencies.spaces();
         let is_void = is_held || since.cluster != place.cluster || self.names(&spaces).len() < spaces.len();
 
@@ -133,7 +134,7 @@ impl Home {
         // Without its lease, this may be an offer that was accepted and is sent again. That must not be made anew.
         let may_start_over = lease.is_some_and(|lease| leases.release(&place.slot, lease)) && is_put;
         if is_void {
-            return LoaderReply::Discarded;
+            return Ok(LoaderReply::Discarded);
         }
         spaces.into_iter().for_each(|space| drop(cache.scope(space)));
         let (ticket, index, now) = (cache.result_ticket().dated_back_to(since.index), cache.index(), clock::now());
@@ -141,18 +142,18 @@ impl Home {
             && cache.may_share_result(ticket, &computed, index, now)
             && (is_put || cache.may_share_result(ticket, &waits, index, now));
         if !is_true {
-            return if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Discarded };
+            return Ok(if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Discarded });
         }
         if let Some(first) = self.shared(place) {
-            return if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Found(first) };
+            return Ok(if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Found(first) });
         }
         let computed = Computed { true_at: index, ..computed };
-        let bytes = room_for_values(cache, &self.store.view().settings);
+        let bytes = room_for_values(cache, &self.holder.schema().settings);
         let allowance =
             Allowance { space: own, results: u64::MAX, bytes, bytes_of_one: bytes, bytes_of_all_spaces: bytes };
         match cache.admit_result(ticket, place.slot.clone(), computed.clone(), allowance, now) {
-            Ok(()) | Err(Rejection::TooLarge) => LoaderReply::Accepted(computed.terms()),
-            Err(Rejection::Outdated) => LoaderReply::Discarded,
+            Ok(()) | Err(Rejection::TooLarge) => Ok(LoaderReply::Accepted(computed.terms())),
+            Err(Rejection::Outdated) => Ok(LoaderReply::Discarded),
         }
     }
 
@@ -164,7 +165,7 @@ impl Home {
         for changes in later {
             let mut touching = changes.invalidations.iter().filter(|it| made_from.is_touched_by(it));
             if let Some(first) = touching.next() {
-                let is_of_key = first.space == place.space.id && first.key() == Some(&place.key);
+                let is_of_key = first.space == place.space && first.key() == Some(&place.key);
                 return (is_of_key && touching.next().is_none()).then_some(changes.position.index);
             }
         }
@@ -173,7 +174,7 @@ impl Home {
 
     /// The value that is shared here, if it is of use to the caller.
     fn shared(&self, place: &Place) -> Option<Shared> {
-        let (cache, now, settings) = (&self.holder.cache, clock::now(), self.store.view().settings.clone());
+        let (cache, now, settings) = (&self.holder.cache, clock::now(), &self.holder.schema().settings);
         let index = cache.index();
         let kept = cache.lookup_value(&place.slot, now).filter(|_| settings.db_cache)?;
         let (loaded_ago, longest) = (now.since(kept.filled), Some(settings.db_cache_time).filter(|it| !it.is_zero()));
@@ -181,14 +182,21 @@ impl Home {
             return None;
         }
         let mut others = kept.computed.dependencies.spaces();
-        others.retain(|space| *space != place.space.id);
+        others.retain(|space| *space != place.space);
         let computed = Computed { true_at: kept.computed.true_at.max(index), ..kept.computed.clone() };
         Some(Shared { computed, other_spaces: self.names(&others), loaded_ago, tier: Tier::Memory })
     }
 
     /// Also true if the space is gone. It ends at or after the position that it looked at.
-    async fn is_held(&self, space: &str, subjects: Vec<Subject>, counts_waits: bool) -> bool {
-        let view = self.store.view();
+    pub async fn is_held(&self, space: &str, subjects: Vec<Subject>, counts_waits: bool) -> Result<bool, Failure> {
+        let view = match &self.source {
+            Source::Member(replica) => replica.store.view(),
+            Source::Edge(upstream) => {
+                let inquiry = Inquiry::IsHeld { space: space.to_owned(), subjects, counts_waits };
+                let finding = upstream.inquire(inquiry, None).await?;
+                return if let Finding::IsHeld(is_held) = finding { Ok(is_held) } else { Err(wrong_reply()) };
+            }
+        };
         let (index, space) = (view.catalog.position.index, view.catalog.loader_space(space).cloned());
         let is_held = match space {
             Ok(space) if space.keys == 0 => false,
@@ -196,13 +204,13 @@ impl Home {
             Err(_) => true,
         };
         self.holder.reach(index).await;
-        is_held
+        Ok(is_held)
     }
 
     /// The names of those of `spaces` that exist.
     fn names(&self, spaces: &[SpaceId]) -> Vec<String> {
-        let view = self.store.view();
-        let wanted = view.catalog.spaces.iter().filter(|(_, space)| spaces.contains(&space.id));
+        let schema = self.holder.schema();
+        let wanted = schema.outline.spaces.iter().filter(|(_, space)| spaces.contains(&space.id));
         wanted.take(spaces.len()).map(|(name, _)| name.clone()).collect()
     }
 

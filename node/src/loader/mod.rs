@@ -1,6 +1,6 @@
 //! Loader spaces: sharing the values that applications load, and letting one of them load at a time.
 //!
-//! Each key has a home among the voters. A node passes a call on to it, along with its own position, and hands the reply
+//! Each key has a home among the voters and the edges. A node passes a call on to it, along with its own position, and hands the reply
 //! back only once it has reached the reply's. Nodes need not agree on the home: that costs a load, never freshness. So
 //! when a home does not answer, the next in its order stands in.
 
@@ -17,22 +17,20 @@ use freshbound_protocol::message::{Failure, Grant, LoaderCall, LoaderReply, Load
 use self::home::Home;
 use self::peers::Peers;
 use crate::cache::Reader;
-use crate::consensus::Consensus;
 use crate::feed::Holder;
-use crate::store::{Member, Store};
+use crate::source::Source;
 
 pub struct Loaders {
     holder: Arc<Holder>,
-    store: Arc<Store>,
-    consensus: Arc<Consensus>,
-    home: Home,
+    source: Source,
+    pub home: Home,
     peers: Arc<Peers>,
 }
 
 impl Loaders {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>, consensus: Arc<Consensus>, reader: Arc<Reader>) -> Self {
-        let (home, peers) = (Home::new(holder.clone(), store.clone(), reader), Arc::new(Peers::new(store.clone())));
-        Self { holder, store, consensus, home, peers }
+    pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>) -> Self {
+        let (home, peers) = (Home::new(holder.clone(), source.clone(), reader), Arc::new(Peers::new(holder.clone())));
+        Self { holder, source, home, peers }
     }
 
     pub fn status(&self) -> LoaderStatus {
@@ -42,19 +40,18 @@ impl Loaders {
 
     pub async fn answer(&self, call: LoaderCall) -> Result<LoaderReply, Failure> {
         let cluster =
-            self.consensus.cluster().ok_or_else(|| Failure::Unavailable("this node is in no cluster".to_owned()))?;
+            self.source.cluster().ok_or_else(|| Failure::Unavailable("this node is in no cluster".to_owned()))?;
         if let Some(asker) = call.forwarded_at {
             if asker.cluster != cluster {
                 return Err(Refusal::Invalid("the call comes from a node of another cluster".to_owned()).into());
             }
             self.holder.reach(asker.index).await;
-            return Ok(self.home.answer(call, cluster).await?);
+            return self.home.answer(call, cluster).await;
         }
-        let mut voters: Vec<Member> =
-            self.store.view().catalog.members.iter().filter(|it| it.is_voter).cloned().collect();
-        let hash = crc32fast::hash(&call.key);
-        voters.sort_by_key(|voter| std::cmp::Reverse(affinity(hash, voter.id)));
-        for home in voters.iter().take_while(|voter| voter.id != self.consensus.id()) {
+        let (schema, hash) = (self.holder.schema(), crc32fast::hash(&call.key));
+        let mut homes: Vec<_> = schema.outline.nodes.iter().filter(|node| node.is_home).collect();
+        homes.sort_by_key(|home| std::cmp::Reverse(affinity(hash, home.id)));
+        for home in homes.into_iter().take_while(|home| home.id != self.source.id()) {
             let forwarded_at = Some(Token { cluster, index: self.holder.cache.index() });
             if let Some(mut reply) = self.peers.ask(home, LoaderCall { forwarded_at, ..call.clone() }).await {
                 self.holder.reach(reply.index()).await;
@@ -66,7 +63,7 @@ impl Loaders {
                 return Ok(reply);
             }
         }
-        Ok(self.home.answer(call, cluster).await?)
+        self.home.answer(call, cluster).await
     }
 }
 

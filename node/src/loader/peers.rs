@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use freshbound_client::{Client, Error};
 use freshbound_protocol::id::NodeId;
-use freshbound_protocol::message::{LoaderCall, LoaderReply, Reply, Request};
+use freshbound_protocol::message::{ListedNode, LoaderCall, LoaderReply, Reply, Request};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
 
-use crate::store::{Member, Store};
+use crate::feed::Holder;
 
 /// A home answers within a quarter of a second, even while the caller has to wait for a lease.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -22,23 +22,23 @@ const PROBE_PAUSE: Duration = Duration::from_millis(500);
 type Connection = Arc<OnceCell<Client>>;
 
 pub(super) struct Peers {
-    store: Arc<Store>,
-    /// `None` while a member is being probed.
+    holder: Arc<Holder>,
+    /// `None` while a home is being probed.
     known: Mutex<HashMap<(NodeId, String), Option<Connection>>>,
 }
 
 impl Peers {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self { store, known: Mutex::default() }
+    pub fn new(holder: Arc<Holder>) -> Self {
+        Self { holder, known: Mutex::default() }
     }
 
     /// `None` if `home` is of no use at the moment.
-    pub async fn ask(self: &Arc<Self>, home: &Member, call: LoaderCall) -> Option<LoaderReply> {
+    pub async fn ask(self: &Arc<Self>, home: &ListedNode, call: LoaderCall) -> Option<LoaderReply> {
         let name = (home.id, home.address.clone());
         let connection = {
             let mut known = self.known.lock();
             if !known.contains_key(&name) {
-                known.retain(|name, _| self.is_member(name));
+                known.retain(|name, _| self.is_listed(name));
             }
             known.entry(name.clone()).or_insert_with(|| Some(Connection::default())).clone()?
         };
@@ -61,7 +61,7 @@ impl Peers {
     }
 
     async fn probe(self: Arc<Self>, name: (NodeId, String)) {
-        while self.is_member(&name) {
+        while self.is_listed(&name) {
             sleep(PROBE_PAUSE).await;
             if let Ok(client) = connect(&name.1).await
                 && client.call(Request::Prove { max_age: PATIENCE }).await.is_ok()
@@ -73,8 +73,8 @@ impl Peers {
         self.known.lock().remove(&name);
     }
 
-    fn is_member(&self, (id, address): &(NodeId, String)) -> bool {
-        self.store.view().catalog.members.iter().any(|member| member.id == *id && member.address == *address)
+    fn is_listed(&self, (id, address): &(NodeId, String)) -> bool {
+        self.holder.schema().outline.nodes.iter().any(|node| node.id == *id && node.address == *address)
     }
 }
 

@@ -1,4 +1,5 @@
-//! A result that is streamed. Its task keeps the view and the paused query, and no thread, between batches.
+//! A result that is streamed. Its task keeps the view and the paused query, and no thread, between batches. On
+//! an edge it keeps a stream of the upstream's open.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,8 +7,11 @@ use std::time::Duration;
 
 use freshbound_client::clock;
 use freshbound_protocol::data::Tier;
+use freshbound_protocol::id::CursorId;
 use freshbound_protocol::limits::Limit;
-use freshbound_protocol::message::{Delivered, Ended, Failure, NotCached, QueryAnswer, QueryCall, Refusal};
+use freshbound_protocol::message::{
+    Delivered, Delivery, Ended, Failure, NotCached, QueryAnswer, QueryCall, Refusal, Reply, Request,
+};
 use freshbound_protocol::proof::aged;
 use freshbound_protocol::time::Moment;
 use tokio::sync::{mpsc, oneshot};
@@ -15,7 +19,8 @@ use tokio::time::{Instant, timeout};
 
 use super::execution::Execution;
 use super::{MOST_STREAMS, Queries, Timing};
-use crate::cache::Proven;
+use crate::source::{Source, Upstream, wrong_reply};
+use crate::store::Store;
 
 const BATCH_BYTES: usize = 256 << 10;
 
@@ -61,40 +66,62 @@ impl Cursor {
 
 /// Returns how long the stream was idle, if that is what ended it.
 async fn serve(queries: &Queries, call: QueryCall, inbox: &mut mpsc::Receiver<Ask>) -> Option<Duration> {
-    let (opened, mut paused) = (Instant::now(), None);
+    let (opened, mut paused, mut relayed) = (Instant::now(), None, None);
     loop {
-        let idle = queries.store.view().settings.idle_timeout;
+        let idle = queries.holder.schema().settings.idle_timeout;
         let Ok(ask) = timeout(idle, inbox.recv()).await else { return Some(idle) };
         let (timing, mut caller) = ask?;
         let next = async {
             LIFETIME.check(opened.elapsed().as_secs() as usize)?;
-            let (mut execution, age) = match paused.take() {
-                Some((execution, age, then)) => (execution, aged(age, then, timing.start)),
-                None => start(queries, &call, timing.start).await?,
-            };
-            let advance = move |patience| execution.advance(patience, Some(BATCH_BYTES)).map(|it| (it, execution));
-            let (findings, execution) = queries.on_thread(timing.deadline, advance).await?;
-            let delivered = Delivered::Batch { findings: Arc::new(findings), is_last: execution.is_over() };
-            paused = (!execution.is_over()).then_some((execution, age, timing.start));
-            let (not_cached, time_in_node) = (Some(NotCached::Streamed), clock::now().since(timing.start));
-            Ok::<_, Refusal>(QueryAnswer { delivered, age, tier: Tier::Store, not_cached, time_in_node })
+            match &queries.source {
+                Source::Member(replica) => Ok(advance(queries, &replica.store, &call, &mut paused, timing).await?),
+                Source::Edge(upstream) => relay(upstream, &call, &mut relayed, timing).await,
+            }
         };
         let batch = tokio::select! {
             batch = next => batch,
             () = caller.closed() => return None,
         };
-        let has_more = batch.is_ok() && paused.is_some();
-        if caller.send(batch.map_err(Failure::from)).is_err() || !has_more {
+        let has_more = matches!(batch, Ok(QueryAnswer { delivered: Delivered::Batch { is_last: false, .. }, .. }));
+        if caller.send(batch).is_err() || !has_more {
             return None;
         }
     }
 }
 
+/// A query between two batches, with its age and when it had that.
+type Paused = (Execution, Duration, Moment);
+
+async fn advance(
+    queries: &Queries,
+    store: &Store,
+    call: &QueryCall,
+    paused: &mut Option<Paused>,
+    timing: Timing,
+) -> Result<QueryAnswer, Refusal> {
+    let (mut execution, age) = match paused.take() {
+        Some((execution, age, then)) => (execution, aged(age, then, timing.start)),
+        None => start(queries, store, call, timing.start).await?,
+    };
+    let advance = move |patience| execution.advance(patience, Some(BATCH_BYTES)).map(|it| (it, execution));
+    let (findings, execution) = queries.on_thread(timing.deadline, advance).await?;
+    let delivered = Delivered::Batch { findings: Arc::new(findings), is_last: execution.is_over() };
+    *paused = Some((execution, age, timing.start));
+    let (not_cached, time_in_node) = (Some(NotCached::Streamed), clock::now().since(timing.start));
+    Ok(QueryAnswer { delivered, age, tier: Tier::Store, not_cached, time_in_node })
+}
+
 /// A stream cannot start again when it meets a key that may have expired, so it waits for a view that has none.
-async fn start(queries: &Queries, call: &QueryCall, start: Moment) -> Result<(Execution, Duration), Refusal> {
+async fn start(
+    queries: &Queries,
+    store: &Store,
+    call: &QueryCall,
+    start: Moment,
+) -> Result<(Execution, Duration), Refusal> {
     let mut horizon = None;
     loop {
-        let Proven { view, age, .. } = queries.prove(call, start).await?;
+        let (_, age) = queries.prove(call, start).await?;
+        let view = store.view();
         let log_time = *horizon.get_or_insert_with(|| queries.holder.cache.freshness().latest_log_time(clock::now()));
         let spaces = call.spaces().filter_map(|name| view.catalog.space(name).ok());
         let deadlines = spaces.filter_map(|space| space.first_deadline()).filter(|_| view.catalog.time < log_time);
@@ -102,5 +129,35 @@ async fn start(queries: &Queries, call: &QueryCall, start: Moment) -> Result<(Ex
             queries.runs.fetch_add(1, Relaxed);
             return Ok((Execution::new(call, view, log_time, None)?, age));
         }
+    }
+}
+
+/// A stream of an edge's upstream. It is lost if the edge moves to another.
+struct Relayed<'a>(&'a Upstream, CursorId);
+
+impl Drop for Relayed<'_> {
+    fn drop(&mut self) {
+        self.0.relay.notify(Request::CloseCursor(self.1));
+    }
+}
+
+async fn relay<'a>(
+    upstream: &'a Upstream,
+    call: &QueryCall,
+    relayed: &mut Option<Relayed<'a>>,
+    timing: Timing,
+) -> Result<QueryAnswer, Failure> {
+    let request = match relayed {
+        Some(Relayed(_, id)) => Request::NextBatch(*id),
+        None => {
+            let delivery = Delivery::Stream(relayed.insert(Relayed(upstream, CursorId(upstream.relay.new_id()))).1);
+            let demand = upstream.demand(call.demand, call.spaces());
+            Request::Query(Box::new(QueryCall { demand, delivery, ..call.clone() }))
+        }
+    };
+    if let Reply::Query(batch) = upstream.relay.call(request, timing.deadline).await? {
+        Ok(batch)
+    } else {
+        Err(wrong_reply())
     }
 }

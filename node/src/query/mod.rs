@@ -1,10 +1,12 @@
 //! Queries, and the query cache in front of them.
 //!
 //! A query proves its bound, and then either finds its result in the cache or runs on one view of the store, on a
-//! thread of its own. It notes what it reads, and its result stays cached until one of those things is invalidated.
+//! thread of its own. It notes what it reads, and its result stays cached until one of those things is invalidated. An
+//! edge has its upstream run it, and keeps the result in the same way.
 //! The results are in the same [`Cache`](freshbound_protocol::cache::Cache) as the database cache's entries, so one
 //! position and one proof cover both.
 
+mod compute;
 mod cursor;
 mod execution;
 mod operands;
@@ -30,21 +32,19 @@ use freshbound_protocol::dependency::{Dependencies, MOST_RANGES};
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::limits::REQUEST_ITEMS;
 use freshbound_protocol::message::{
-    Delivered, Delivery, NotCached, QueryAnswer, QueryCall, QueryStatus, Refusal, Work,
+    Delivered, Delivery, Failure, NotCached, QueryAnswer, QueryCall, QueryStatus, Refusal, Work,
 };
-use freshbound_protocol::query::Source;
-use freshbound_protocol::time::{LogTime, Moment};
+use freshbound_protocol::query;
+use freshbound_protocol::time::Moment;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
 
 pub use self::cursor::Cursor;
-use self::execution::Execution;
 pub use self::operands::Operands;
 pub use self::policy::report;
-use self::run::Patience;
-use crate::cache::{Proven, Reader, Turn, Turns};
-use crate::feed::Holder;
+use crate::cache::{Reader, Turn, Turns};
+use crate::feed::{Holder, Schema};
+use crate::source::Source;
 use crate::store::{Store, View};
 
 /// The threads that may be running queries at once. They are not those of reads, which therefore never wait for one.
@@ -65,7 +65,7 @@ pub struct Timing {
 
 pub struct Queries {
     holder: Arc<Holder>,
-    store: Arc<Store>,
+    source: Source,
     reader: Arc<Reader>,
     threads: Turns,
     streams: Arc<Semaphore>,
@@ -81,18 +81,13 @@ struct Ran {
     not_cached: Option<NotCached>,
 }
 
-/// What a run is for.
-struct Purpose {
-    /// Why the result is not to be cached. If it is, the ticket for that.
-    caching: Result<Ticket, NotCached>,
-    is_in_transaction: bool,
-    pending: Vec<Work>,
-}
+/// Why a result is not to be cached. If it is, the ticket for that.
+type Caching = Result<Ticket, NotCached>;
 
 impl Queries {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>, reader: Arc<Reader>) -> Self {
+    pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>) -> Self {
         let (threads, streams) = (Turns::new(QUERY_THREADS), Arc::new(Semaphore::new(MOST_STREAMS)));
-        Self { holder, store, reader, threads, streams, flights: Flights::default(), hits: 0.into(), runs: 0.into() }
+        Self { holder, source, reader, threads, streams, flights: Flights::default(), hits: 0.into(), runs: 0.into() }
     }
 
     pub fn status(&self) -> QueryStatus {
@@ -108,11 +103,12 @@ impl Queries {
         call: QueryCall,
         timing: Timing,
         turns: &Turns,
-    ) -> Result<(QueryAnswer, Option<Turn>), Refusal> {
+    ) -> Result<(QueryAnswer, Option<Turn>), Failure> {
         let (call, cache) = (Arc::new(call), &self.holder.cache);
         let (mut turn, mut horizon, mut first_proof, mut joins_left) = (None, None, None, MOST_JOINS);
         loop {
-            let Proven { view, found: objection, age } = self.prove(&call, timing.start).await?;
+            let gaps = self.holder.gaps();
+            let (objection, age) = self.prove(&call, timing.start).await?;
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(clock::now()));
             let mut lead = None;
             if objection.is_none() {
@@ -129,7 +125,7 @@ impl Queries {
                 match self.flights.take_turn(key) {
                     Flight::Lead(own) => lead = Some(own),
                     Flight::Join(flight) if joins_left > 0 => {
-                        drop((view, turn.take()));
+                        drop(turn.take());
                         let Some(landed) = flight.result().await else { continue };
                         let (ticket, ran) = &*landed;
                         if cache.may_share_result(*ticket, &ran.computed, joined, clock::now()) {
@@ -143,14 +139,24 @@ impl Queries {
                     Flight::Join(_) => {}
                 }
             }
-            self.open_scopes(&call, view);
             if turn.is_none() {
                 turn = Some(turns.take().await);
             }
-            let ticket = cache.result_ticket();
-            let purpose =
-                Purpose { caching: objection.map_or(Ok(ticket), Err), is_in_transaction: false, pending: Vec::new() };
-            if let Some(ran) = self.run(&call, self.store.view(), purpose, log_time, timing).await? {
+            let ticket = self.ticket(&call);
+            let caching = objection.map_or(Ok(ticket), Err);
+            let is_tracked = caching.is_ok() || call.delivery == Delivery::Tracked;
+            let computed = match &self.source {
+                Source::Member(replica) => {
+                    let (view, most_ranges) = (replica.store.view(), is_tracked.then_some(MOST_RANGES));
+                    self.compute(&call, view, Vec::new(), most_ranges, log_time, timing)
+                        .await?
+                        .map(|it| (it, Tier::Store))
+                }
+                Source::Edge(upstream) => Some(compute::upstream(upstream, &call, caching.is_ok(), timing).await?),
+            };
+            // A gap revokes the proof that this query went on with.
+            if let Some((computed, tier)) = computed.filter(|_| self.holder.gaps() == gaps) {
+                let ran = Ran { not_cached: self.keep(&call, &computed, caching).err(), computed, tier };
                 lead.into_iter().for_each(|lead| lead.finish((ticket, ran.clone())));
                 return Ok((ran.into_answer(&call, age, timing), turn));
             }
@@ -161,17 +167,17 @@ impl Queries {
     /// writes that it read it from.
     pub async fn answer_in_transaction(
         &self,
+        store: &Store,
         call: QueryCall,
-        pending: Vec<Work>,
+        pending: &[Work],
         timing: Timing,
     ) -> Result<(QueryAnswer, Arc<Dependencies>, Arc<View>), Refusal> {
         let (call, cache, mut horizon) = (Arc::new(call), &self.holder.cache, None);
         loop {
-            let Proven { view, found: objection, age } = self.prove(&call, timing.start).await?;
+            let (objection, age) = self.prove(&call, timing.start).await?;
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(clock::now()));
             let objection = objection.or((!pending.is_empty()).then_some(NotCached::SeesUncommittedWrites));
-            self.open_scopes(&call, view);
-            let (ticket, view) = (cache.result_ticket(), self.store.view());
+            let (ticket, view) = (self.ticket(&call), store.view());
             let index = view.catalog.position.index;
             self.holder.reach(index).await;
             // A result has been true from when it was computed until now, and so was in this view if it is no newer.
@@ -181,9 +187,10 @@ impl Queries {
             {
                 Some(kept) => Some(self.count_hit(kept.computed.clone())),
                 None => {
-                    let caching = objection.map_or(Ok(ticket), Err);
-                    let purpose = Purpose { caching, is_in_transaction: true, pending: pending.clone() };
-                    self.run(&call, view.clone(), purpose, log_time, timing).await?
+                    let (caching, exact) = (objection.map_or(Ok(ticket), Err), Some(REQUEST_ITEMS.most as usize));
+                    let computed = self.compute(&call, view.clone(), pending.to_vec(), exact, log_time, timing).await?;
+                    let not_cached = computed.as_ref().and_then(|computed| self.keep(&call, computed, caching).err());
+                    computed.map(|computed| Ran { computed, tier: Tier::Store, not_cached })
                 }
             };
             if let Some(ran) = ran {
@@ -193,16 +200,16 @@ impl Queries {
         }
     }
 
-    /// Waits for a view that has the query's spaces and index, and finds whether the result may be cached.
-    async fn prove(&self, call: &QueryCall, start: Moment) -> Result<Proven<Option<NotCached>>, Refusal> {
-        let find = |view: &View| {
-            let own = view.catalog.store_space(&call.space)?;
-            if let Source::Index { name, .. } = &call.query.source {
-                own.ready_index(name)?;
+    /// Waits until the query's spaces and index are found within its bound. Gives why the result may not be cached, if it
+    /// may not, and the age.
+    async fn prove(&self, call: &QueryCall, start: Moment) -> Result<(Option<NotCached>, Duration), Refusal> {
+        let find = |schema: &Arc<Schema>| {
+            let bound = schema.tightest_bound(call.spaces())?;
+            // An edge leaves this to its upstream.
+            if let (query::Source::Index { name, .. }, Source::Member(replica)) = (&call.query.source, &self.source) {
+                replica.store.view().catalog.space(&call.space)?.ready_index(name)?;
             }
-            let mut joined = call.query.joined_spaces().map(|name| view.catalog.store_space(name));
-            let bound = joined.try_fold(view.bound(own), |bound, space| space.map(|it| bound.min(view.bound(it))))?;
-            Ok((policy::objection(call, view, own), bound))
+            Ok((policy::objection(call, &schema.settings, schema.space(&call.space)?), bound))
         };
         self.reader.prove(call.demand, start, find).await
     }
@@ -218,72 +225,27 @@ impl Queries {
         Ran { computed, tier: Tier::Memory, not_cached: None }
     }
 
-    /// A ticket covers only the spaces that had a scope before it.
-    fn open_scopes(&self, call: &QueryCall, view: Arc<View>) {
-        let spaces = call.spaces().filter_map(|name| view.catalog.space(name).ok()).map(|space| space.id);
-        spaces.chain([SpaceId::SYSTEM]).for_each(|space| drop(self.holder.cache.scope(space)));
+    fn ticket(&self, call: &QueryCall) -> Ticket {
+        let (cache, schema) = (&self.holder.cache, self.holder.schema());
+        // It covers only the spaces that had a scope before it.
+        let spaces = call.spaces().filter_map(|name| schema.space(name).ok()).map(|space| space.id);
+        spaces.chain([SpaceId::SYSTEM]).for_each(|space| drop(cache.scope(space)));
+        cache.result_ticket()
     }
 
-    /// Runs a query, and offers its result to the cache. `None` if a key may have expired, and it has to start again.
-    async fn run(
-        &self,
-        call: &Arc<QueryCall>,
-        view: Arc<View>,
-        Purpose { caching, is_in_transaction, pending }: Purpose,
-        log_time: LogTime,
-        timing: Timing,
-    ) -> Result<Option<Ran>, Refusal> {
-        self.runs.fetch_add(1, Relaxed);
-        let true_at = view.catalog.position.index;
-        let allowance = view.catalog.space(&call.space).map(|space| policy::allowance(&view, space));
-        let exact = is_in_transaction.then_some(REQUEST_ITEMS.most as usize);
-        let most_ranges = exact.or((caching.is_ok() || call.delivery == Delivery::Tracked).then_some(MOST_RANGES));
-        let to_run = call.clone();
-        let computed = self.on_thread(timing.deadline, move |patience| {
-            let view = if pending.is_empty() { view } else { view.with_pending(pending)? };
-            let mut execution = Execution::new(&to_run, view, log_time, most_ranges)?;
-            let findings = Arc::new(execution.advance(patience, None)?);
-            #[cfg(feature = "faults")]
-            if let Some(hooks) = crate::faults::installed() {
-                (hooks.after_store_read)(&[]);
-            }
-            let dependencies = Arc::new(execution.run.take_dependencies());
-            Ok::<_, Refusal>(Computed { result: findings, dependencies, deadline: execution.run.deadline, true_at })
-        });
-        let computed = computed.await;
-        if !self.reader.may_hand_on(true_at, computed.iter().filter_map(|it| it.deadline), log_time).await {
-            return Ok(None);
+    /// Offers a result to the cache.
+    fn keep(&self, call: &QueryCall, computed: &Computed, caching: Caching) -> Result<(), NotCached> {
+        let (ticket, schema) = (caching?, self.holder.schema());
+        if !computed.result.warnings.is_empty() {
+            return Err(NotCached::Warned);
         }
-        let (computed, allowance) = (computed?, allowance?);
-        let kept = caching.and_then(|ticket| {
-            if !computed.result.warnings.is_empty() {
-                return Err(NotCached::Warned);
-            }
-            let key = call.query.cache_key(&call.space);
-            let admitted = self.holder.cache.admit_result(ticket, key, computed.clone(), allowance, clock::now());
-            admitted.map_err(|rejection| match rejection {
-                Rejection::TooLarge => NotCached::TooLarge,
-                Rejection::Outdated => NotCached::ChangedMeanwhile,
-            })
-        });
-        Ok(Some(Ran { computed, tier: Tier::Store, not_cached: kept.err() }))
-    }
-
-    /// Dropping the future asks the work to stop.
-    async fn on_thread<T: Send + 'static>(
-        &self,
-        deadline: Instant,
-        work: impl FnOnce(Patience) -> T + Send + 'static,
-    ) -> T {
-        let (abandoned, longest) = (CancellationToken::new(), self.store.view().settings.query_time);
-        let _abandon = abandoned.clone().drop_guard();
-        let work = move || {
-            let started = std::time::Instant::now();
-            // It ends a little early, so that the caller hears why.
-            let left = deadline.into_std().saturating_duration_since(started);
-            work(Patience { started, limit: longest.min(left - left / 10), abandoned })
-        };
-        self.threads.on_thread(work).await
+        let space = schema.space(&call.space).map_err(|_| NotCached::ChangedMeanwhile)?;
+        let (key, allowance) = (call.query.cache_key(&call.space), policy::allowance(&schema.settings, space));
+        let admitted = self.holder.cache.admit_result(ticket, key, computed.clone(), allowance, clock::now());
+        admitted.map_err(|rejection| match rejection {
+            Rejection::TooLarge => NotCached::TooLarge,
+            Rejection::Outdated => NotCached::ChangedMeanwhile,
+        })
     }
 }
 

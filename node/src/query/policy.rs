@@ -4,17 +4,19 @@ use std::cmp::Reverse;
 
 use freshbound_client::clock;
 use freshbound_protocol::cache::{Allowance, Cache, Kept};
-use freshbound_protocol::message::{CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall};
+use freshbound_protocol::message::{
+    CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall, SpaceOutline,
+};
 use freshbound_protocol::query::Query;
 
-use crate::store::{Space, View};
+use crate::settings::Settings;
 
 const MOST_LISTED: usize = 1000;
 const LONGEST_LISTED_QUERY: usize = 2048;
 
 /// Why the result of `call` will not be cached, as far as that is known before it runs.
-pub(super) fn objection(call: &QueryCall, view: &View, space: &Space) -> Option<NotCached> {
-    let (query, mode) = (&call.query, view.settings.query_cache_mode);
+pub(super) fn objection(call: &QueryCall, settings: &Settings, space: &SpaceOutline) -> Option<NotCached> {
+    let (query, mode) = (&call.query, settings.query_cache_mode);
     let objections = [
         (mode == QueryCacheMode::Off, NotCached::Off),
         (matches!(call.delivery, Delivery::Stream(_)), NotCached::Streamed),
@@ -26,19 +28,19 @@ pub(super) fn objection(call: &QueryCall, view: &View, space: &Space) -> Option<
     objections.into_iter().find_map(|(holds, objection)| holds.then_some(objection))
 }
 
-pub(super) fn allowance(view: &View, space: &Space) -> Allowance {
+pub(super) fn allowance(settings: &Settings, space: &SpaceOutline) -> Allowance {
     let limits = space.query_cache;
     Allowance {
         space: space.id,
         results: limits.max_results,
         bytes: limits.max_bytes,
         bytes_of_one: limits.max_result_bytes,
-        bytes_of_all_spaces: view.settings.query_cache_size,
+        bytes_of_all_spaces: settings.query_cache_size,
     }
 }
 
 /// This visits every result of the space.
-pub fn report(cache: &Cache, mode: QueryCacheMode, space: &Space) -> QueryCacheReport {
+pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline) -> QueryCacheReport {
     let (now, mut all) = (clock::now(), Vec::new());
     cache.for_each_result(space.id, now, |kept| all.push((kept.hits(), kept)));
     all.sort_by_key(|(hits, _)| Reverse(*hits));

@@ -3,35 +3,58 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_protocol::message::{Admin, NodeStatus, Reply, Setting, SpaceInfo};
+use freshbound_protocol::message::{
+    Admin, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Role, Setting, SpaceInfo,
+};
 use freshbound_protocol::time::Moment;
 
 use super::calls::{Finished, Ready};
 use super::node::Node;
 use crate::cache::Turns;
-use crate::query;
+use crate::feed::Schema;
+use crate::query::{self, Timing};
 use crate::settings::Described;
+use crate::source::{Replica, Source};
 use crate::store::{Index, Space, View};
 
-pub(super) async fn answer(node: &Node, admin: Admin, arrived: Moment) -> Finished {
-    let reply = match admin {
-        Admin::Status => Reply::Status(Box::new(status(node, arrived))),
-        Admin::Spaces => {
-            let view = current_view(node, arrived).await;
+pub(super) async fn answer(node: &Node, admin: Admin, Timing { start, deadline }: Timing) -> Finished {
+    let reply = match (admin, &node.source) {
+        (Admin::Status, _) => Reply::Status(Box::new(status(node, start))),
+        (Admin::Settings, _) => {
+            let all = node.holder.startup.describe(&current_schema(node, start).await.outline.settings);
+            Reply::Settings(
+                all.into_iter().map(|Described { name, value, source }| Setting { name, value, source }).collect(),
+            )
+        }
+        (admin, Source::Edge(upstream)) => {
+            let mut reply = upstream.relay.call(Request::Admin(admin), deadline).await?;
+            if let Reply::Spaces(spaces) = &mut reply {
+                let default = node.holder.schema().settings.max_staleness;
+                spaces.iter_mut().for_each(|it| it.max_staleness = it.options.max_staleness.unwrap_or(default));
+            }
+            reply
+        }
+        (Admin::Spaces, Source::Member(replica)) => {
+            let view = current_view(node, replica, start).await;
             let describe = |(name, space): (&String, &Space)| {
                 let Space { id, options, keys, bytes, .. } = *space;
                 SpaceInfo { name: name.clone(), id, options, max_staleness: view.bound(space), keys, bytes }
             };
             Reply::Spaces(view.catalog.spaces.iter().map(describe).collect())
         }
-        Admin::Settings => {
-            let all = node.store.startup().describe(&current_view(node, arrived).await.catalog.settings);
-            Reply::Settings(
-                all.into_iter().map(|Described { name, value, source }| Setting { name, value, source }).collect(),
-            )
-        }
-        Admin::Members | Admin::AddMember { .. } | Admin::RemoveMember { .. } | Admin::TransferLeader { .. } => loop {
-            if let Ok(members) = node.consensus.ask_leader(admin.clone()).await {
+        (Admin::Edges, Source::Member(replica)) => loop {
+            if let Ok(edges) = replica.consensus.edges().await {
+                break Reply::Edges(edges);
+            }
+        },
+        (
+            admin @ (Admin::Members
+            | Admin::AddMember { .. }
+            | Admin::RemoveMember { .. }
+            | Admin::TransferLeader { .. }),
+            Source::Member(replica),
+        ) => loop {
+            if let Ok(members) = replica.consensus.ask_leader(admin.clone()).await {
                 break Reply::Members(members?);
             }
         },
@@ -39,41 +62,62 @@ pub(super) async fn answer(node: &Node, admin: Admin, arrived: Moment) -> Finish
     Ok(reply.into())
 }
 
+/// Passes an edge's report towards the leader.
+pub(super) fn report(node: &Node, mut edge: Box<EdgeStatus>) -> Finished {
+    edge.lag = node.holder.cache.index().saturating_sub(edge.position);
+    match &node.source {
+        Source::Member(replica) => replica.consensus.report_edge(*edge),
+        Source::Edge(upstream) => upstream.relay.notify(Request::Report(edge)),
+    }
+    Ok(Reply::Done.into())
+}
+
 pub(super) async fn indexes(node: &Node, space: String, arrived: Moment) -> Finished {
-    let view = current_view(node, arrived).await;
+    let view = match &node.source {
+        Source::Member(replica) => current_view(node, replica, arrived).await,
+        Source::Edge(upstream) => return Ok(upstream.ask(Request::Indexes { space }).await?.into()),
+    };
     Ok(Reply::Indexes(view.catalog.space(&space)?.indexes.iter().map(Index::info).collect()).into())
 }
 
 pub(super) async fn query_cache(node: &Node, space: String, arrived: Moment, turns: Turns) -> Finished {
-    let (turn, view, holder) = (turns.take().await, current_view(node, arrived).await, node.holder.clone());
-    let (space, mode) = (view.catalog.space(&space)?.clone(), view.settings.query_cache_mode);
+    let (turn, schema, holder) = (turns.take().await, current_schema(node, arrived).await, node.holder.clone());
+    let (space, mode) = (schema.space(&space)?.clone(), schema.settings.query_cache_mode);
     let report = node.reader.on_thread(move || query::report(&holder.cache, mode, &space)).await;
     Ok(Ready::Reply { reply: Reply::QueryCache(report), _turn: Some(turn) })
 }
 
 /// A view that reflects every write acknowledged before the call arrived.
-async fn current_view(node: &Node, arrived: Moment) -> Arc<View> {
+async fn current_view(node: &Node, replica: &Replica, arrived: Moment) -> Arc<View> {
     node.holder.prove(arrived, Duration::ZERO).await;
-    let view = node.store.view();
+    let view = replica.store.view();
     node.holder.reach(view.catalog.position.index).await;
     view
 }
 
+/// The same of the schema.
+async fn current_schema(node: &Node, arrived: Moment) -> Arc<Schema> {
+    node.holder.prove(arrived, Duration::ZERO).await;
+    let schema = node.holder.schema();
+    node.holder.reach(schema.outline.index).await;
+    schema
+}
+
 fn status(node: &Node, now: Moment) -> NodeStatus {
-    let Node { consensus, holder, .. } = node;
-    let (outlook, (role, members)) = (consensus.watch_outlook().borrow().clone(), consensus.members());
-    let trouble = holder.trouble().map(|trouble| format!("this node cannot prove freshness: {trouble}"));
-    NodeStatus {
-        id: consensus.id(),
-        address: consensus.address().to_owned(),
-        cluster: consensus.cluster(),
-        role,
+    let Node { source, holder, .. } = node;
+    let outlook = source.watch_outlook().borrow().clone();
+    let trouble = source.trouble(holder).map(|trouble| format!("this node cannot prove freshness: {trouble}"));
+    let mut status = NodeStatus {
+        id: source.id(),
+        address: source.address().to_owned(),
+        cluster: source.cluster(),
+        role: Role::Edge,
         term: outlook.term,
         leader: outlook.leader,
-        members,
+        members: Vec::new(),
         position: holder.cache.index(),
-        checkpoint: consensus.checkpoint_index().unwrap_or(0),
-        log_bytes: consensus.log_bytes(),
+        checkpoint: 0,
+        log_bytes: 0,
         snapshots_installed: holder.gaps(),
         proof_age: holder.cache.freshness().age_within(now, Duration::MAX),
         connections: node.clients.len() as u64,
@@ -81,6 +125,23 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         queries: node.queries.status(),
         transactions: node.transactions.status(),
         loaded: node.loaders.status(),
-        warnings: trouble.into_iter().chain(consensus.second_founding_warning(&outlook)).collect(),
+        warnings: trouble.into_iter().collect(),
+        upstream: None,
+    };
+    match source {
+        Source::Member(replica) => {
+            let consensus = &replica.consensus;
+            (status.role, status.members) = consensus.members();
+            (status.checkpoint, status.log_bytes) = (consensus.checkpoint_index().unwrap_or(0), consensus.log_bytes());
+            status.warnings.extend(consensus.second_founding_warning(&outlook));
+        }
+        Source::Edge(upstream) => {
+            let member =
+                |ListedNode { id, address, role, .. }| Member { id, address, role, lag: None, is_reachable: None };
+            let nodes = holder.schema().outline.nodes.clone();
+            status.members = nodes.into_iter().filter(|node| node.role != Role::Edge).map(member).collect();
+            status.upstream = upstream.address();
+        }
     }
+    status
 }

@@ -4,17 +4,27 @@ use std::time::Duration;
 
 use freshbound_client::clock;
 use freshbound_protocol::id::Token;
-use freshbound_protocol::message::{Command, Failure, LoaderCall, Read, Refusal, Reply, Request, Scan, Write};
+use freshbound_protocol::message::{
+    Answer, Command, Failure, Finding, Inquiry, LoaderCall, Read, Refusal, Reply, Request, Revalidated, Revalidation,
+    Scan, Stamp, Write,
+};
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
+use futures_util::TryFutureExt;
+use futures_util::future::LocalBoxFuture;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::node::Node;
 use crate::cache::{Turn, Turns};
+use crate::query::Timing;
 use crate::settings;
+use crate::source::Source;
 use crate::store::Outcome;
 
 pub(super) type Finished = Result<Ready, Failure>;
+
+pub(super) type Submit<'a> = Box<dyn FnOnce() -> LocalBoxFuture<'a, Finished> + 'a>;
 
 pub(super) enum Ready {
     Reply {
@@ -41,8 +51,8 @@ pub(super) fn check(request: &Request) -> Result<(), Refusal> {
 
 /// Why a call has run out of time, as far as the node can tell.
 pub(super) fn cause_of_delay(node: &Node) -> String {
-    let address = node.consensus.address();
-    match node.holder.trouble() {
+    let address = node.source.address();
+    match node.source.trouble(&node.holder) {
         Some(trouble) => format!("{address} cannot prove freshness: {trouble}"),
         None => format!("{address} did not finish in time"),
     }
@@ -72,10 +82,51 @@ pub(super) async fn loader(node: &Node, call: LoaderCall) -> Finished {
     Ok(Reply::Loader(node.loaders.answer(call).await?).into())
 }
 
+pub(super) async fn revalidate(node: &Node, revalidation: Revalidation, arrived: Moment, turns: Turns) -> Finished {
+    let (mut answers, turn) = node.reader.read(revalidation.read, arrived, &turns).await?;
+    let spare = |(answer, stamp): (&mut Answer, Option<Stamp>)| {
+        answer.found.take_if(|found| stamp.is_some_and(|stamp| stamp == Stamp::of(found))).is_some()
+    };
+    let is_unchanged = answers.answers.iter_mut().zip(revalidation.stamps).map(spare).collect();
+    Ok(Ready::Reply { reply: Reply::Revalidated(Revalidated { answers, is_unchanged }), _turn: turn })
+}
+
+pub(super) async fn inquire(node: &Node, inquiry: Inquiry, timing: Timing, turns: Turns) -> Finished {
+    let turn = turns.take().await;
+    let finding = match inquiry {
+        Inquiry::Lookup(lookup) => {
+            let (entries, age, checks) = node.transactions.entries(lookup, timing.start).await?;
+            Finding::Entries { entries, age, checks }
+        }
+        Inquiry::Query { call, pending } => {
+            let (answer, checks) = node.transactions.query(call, pending, timing).await?;
+            Finding::Query { answer, checks }
+        }
+        Inquiry::IsHeld { space, subjects, counts_waits } => {
+            Finding::IsHeld(node.loaders.home.is_held(&space, subjects, counts_waits).await?)
+        }
+    };
+    Ok(Ready::Reply { reply: Reply::Finding(Box::new(finding)), _turn: Some(turn) })
+}
+
+/// Waits until there is room for a write. Calling the result puts it in line, behind those that came before.
+pub(super) async fn make_room(node: &Node, write: Write, deadline: Instant) -> Submit<'_> {
+    match &node.source {
+        Source::Member(replica) => {
+            let room = replica.proposer.room_for(&write).await;
+            Box::new(move || Box::pin(commit(node, replica.proposer.propose(write, room))))
+        }
+        // The connection polls its calls in the order that they were started, and the relay keeps that order.
+        Source::Edge(upstream) => {
+            Box::new(move || Box::pin(upstream.relay.call(Request::Write(write), deadline).map_ok(Ready::from)))
+        }
+    }
+}
+
 /// A conflict waits for the position too, so that reading again shows what it conflicted with.
-pub(super) async fn commit(node: &Node, decision: oneshot::Receiver<(u64, Outcome)>) -> Finished {
+async fn commit(node: &Node, decision: oneshot::Receiver<(u64, Outcome)>) -> Finished {
     let (index, outcome) = decision.await.map_err(|_| Failure::Unavailable("this node is stopping".to_owned()))?;
     node.holder.reach(index).await;
-    let token = Token { cluster: node.consensus.cluster().unwrap_or_default(), index };
+    let token = Token { cluster: node.source.cluster().unwrap_or_default(), index };
     Ok(Reply::Committed { committed: outcome?, token }.into())
 }

@@ -12,7 +12,7 @@ use freshbound_client::clock;
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::limits::CALLS_IN_FLIGHT;
-use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Refusal, Reply, Request, Write};
+use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Inquiry, Refusal, Reply, Request};
 use freshbound_protocol::{codec, frame};
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
@@ -21,11 +21,11 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::admin;
-use super::calls::{self, Finished, Ready};
+use super::calls::{self, Finished, Ready, Submit};
 use super::node::Node;
 use super::session::Session;
-use crate::consensus::{Outlook, Room};
-use crate::feed::Subscriber;
+use crate::consensus::Outlook;
+use crate::feed::{Interest, Subscriber};
 use crate::query::Timing;
 
 /// Nothing more is queued while this many bytes are unsent. A subscriber that stays there falls off the history.
@@ -48,9 +48,9 @@ struct Slip {
 }
 
 /// What a call that holds up those behind it was waiting for.
-enum Opened {
+enum Opened<'a> {
     Follow(Slip, Option<Subscriber>),
-    Write(Slip, Write, Room),
+    Write(Slip, Submit<'a>),
 }
 
 pub(super) struct Connection<'a> {
@@ -58,9 +58,10 @@ pub(super) struct Connection<'a> {
     wire: Wire,
     /// As the client was told.
     cluster: Option<ClusterId>,
+    is_edge: bool,
     subscriber: Option<Subscriber>,
     /// While there is one, no further call is taken.
-    gate: Option<LocalBoxFuture<'a, Opened>>,
+    gate: Option<LocalBoxFuture<'a, Opened<'a>>>,
     running: FuturesUnordered<LocalBoxFuture<'a, (Slip, Finished)>>,
     finished: Vec<(Slip, Finished)>,
     /// Finished calls, each with the log index that the feed must reach before its reply.
@@ -73,19 +74,20 @@ pub(super) struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(node: &'a Node, mut wire: Wire, cluster: Option<ClusterId>) -> Self {
+    pub fn new(node: &'a Node, mut wire: Wire, cluster: Option<ClusterId>, is_edge: bool) -> Self {
         wire.allow(frame::REQUEST);
         Self {
             node,
             wire,
             cluster,
+            is_edge,
             subscriber: None,
             gate: None,
             running: FuturesUnordered::new(),
             finished: Vec::new(),
             replies: VecDeque::new(),
             call_bytes: 0,
-            session: Session::new(node),
+            session: Session::new(node, is_edge),
             addresses: Vec::new(),
             is_draining: false,
         }
@@ -102,8 +104,8 @@ impl<'a> Connection<'a> {
 
     async fn run(&mut self) -> Result<Infallible, WireError> {
         let (node, told) = (self.node, self.cluster);
-        let (mut index, mut outlook) = (node.holder.watch_index(), node.consensus.watch_outlook());
-        let mut cluster = node.consensus.watch_cluster();
+        let (mut index, mut outlook) = (node.holder.watch_index(), node.source.watch_outlook());
+        let mut cluster = node.source.watch_cluster();
         let mut joined = pin!(cluster.wait_for(|now| *now != told).map(drop));
         let mut stopping = pin!(node.stopping.cancelled());
         let (mut last_heard, mut silence) = (Instant::now(), pin!(sleep_until(Instant::now() + LONGEST_SILENCE)));
@@ -181,26 +183,36 @@ impl<'a> Connection<'a> {
         let lapse = if request.is_read() { Failure::NotFresh } else { Failure::Unavailable };
         match request {
             Request::Follow { resume, spaces } => {
-                let resumed = timeout_at(slip.deadline, Subscriber::resume(&node.holder, resume, spaces, arrived));
+                let interest = if self.is_edge {
+                    Interest::Everything(None)
+                } else {
+                    Interest::Spaces(spaces.into_iter().collect())
+                };
+                let resumed = timeout_at(slip.deadline, Subscriber::resume(&node.holder, resume, interest, arrived));
                 return self.hold_up(resumed.map(move |resumed| Opened::Follow(slip, resumed.ok())));
             }
             // Waiting for room here keeps the client's writes in order.
             Request::Write(write) => {
                 let write = self.session.prepare(write);
                 return self.hold_up(async move {
-                    let write = write.await;
-                    let room = node.proposer.room_for(&write).await;
-                    Opened::Write(slip, write, room)
+                    Opened::Write(slip, calls::make_room(node, write.await, slip.deadline).await)
                 });
             }
             Request::Subscribe { space } => self.spawn(slip, lapse, calls::subscribe(node, space, arrived)),
             Request::Prove { max_age } => self.spawn(slip, lapse, calls::prove(node, max_age, arrived)),
             Request::Read(read) => self.spawn(slip, lapse, calls::read(node, read, arrived, turns)),
             Request::Scan(scan) => self.spawn(slip, lapse, calls::scan(node, scan, arrived, turns)),
-            Request::Admin(request) => self.spawn(slip, lapse, admin::answer(node, request, arrived)),
+            Request::Admin(request) => self.spawn(slip, lapse, admin::answer(node, request, timing)),
             Request::Indexes { space } => self.spawn(slip, lapse, admin::indexes(node, space, arrived)),
             Request::QueryCache { space } => self.spawn(slip, lapse, admin::query_cache(node, space, arrived, turns)),
             Request::Loader(call) => self.spawn(slip, lapse, calls::loader(node, *call)),
+            Request::Revalidate(keys) => self.spawn(slip, lapse, calls::revalidate(node, *keys, arrived, turns)),
+            Request::Inquire(inquiry) => {
+                let is_query = matches!(*inquiry, Inquiry::Query { .. });
+                let turns = if is_query { self.session.query_turns.clone() } else { turns };
+                self.spawn(slip, lapse, calls::inquire(node, *inquiry, timing, turns));
+            }
+            Request::Report(edge) => self.finished.push((slip, admin::report(node, edge))),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);
                 self.spawn(slip, lapse, query);
@@ -218,11 +230,11 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    fn hold_up(&mut self, gate: impl Future<Output = Opened> + 'a) -> Result<(), WireError> {
+    fn hold_up(&mut self, gate: impl Future<Output = Opened<'a>> + 'a) -> Result<(), WireError> {
         self.gate.insert(Box::pin(gate)).now_or_never().map_or(Ok(()), |opened| self.pass_gate(opened))
     }
 
-    fn pass_gate(&mut self, opened: Opened) -> Result<(), WireError> {
+    fn pass_gate(&mut self, opened: Opened<'a>) -> Result<(), WireError> {
         self.gate = None;
         match opened {
             Opened::Follow(_, None) => return Err(closing("this node is behind what the client has seen")),
@@ -230,10 +242,7 @@ impl<'a> Connection<'a> {
                 self.subscriber = subscriber;
                 self.finished.push((slip, Ok(Reply::Done.into())));
             }
-            Opened::Write(slip, write, room) => {
-                let decision = self.node.proposer.propose(write, room);
-                self.spawn(slip, Failure::Unavailable, calls::commit(self.node, decision));
-            }
+            Opened::Write(slip, submit) => self.spawn(slip, Failure::Unavailable, submit()),
         }
         Ok(())
     }
@@ -279,13 +288,13 @@ impl<'a> Connection<'a> {
         self.wire.queue(&FromNode::Reply { id: slip.id, result });
     }
 
-    /// The view is taken after the feed was read, so each later change to the space reaches the subscriber.
+    /// The schema is taken after the feed was read, so each later change to the space reaches the subscriber.
     fn subscribe(&mut self, slip: Slip, name: String) {
-        let view = self.node.store.view();
-        match (&mut self.subscriber, view.catalog.space(&name)) {
+        let schema = self.node.holder.schema();
+        match (&mut self.subscriber, schema.space(&name)) {
             (Some(subscriber), Ok(space)) => {
                 subscriber.add(space.id);
-                self.reply(slip, Ok(Reply::Subscribed { space: space.id, max_staleness: view.bound(space) }));
+                self.reply(slip, Ok(Reply::Subscribed { space: space.id, max_staleness: schema.bound(space) }));
             }
             // It has just been dropped, and saying so must not overtake the feed either.
             (Some(_), Err(_)) => self.spawn(slip, Failure::NotFresh, calls::subscribe(self.node, name, clock::now())),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use actix::Arbiter;
 use freshbound_client::wire::{Wire, WireError};
-use freshbound_protocol::message::{Caller, Greeting, Hello, Welcome};
+use freshbound_protocol::message::{Caller, Greeting, Hello};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
@@ -17,6 +17,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::connection::{Connection, say_last_words};
 use super::node::Node;
+use crate::consensus::Consensus;
+use crate::source::Source;
 
 /// Further connections wait in the operating system's queue.
 const MOST_HANDSHAKES: usize = 1024;
@@ -36,9 +38,9 @@ struct Door {
 }
 
 enum Guest {
-    Client(TaskTrackerToken),
+    Client { place: TaskTrackerToken, is_edge: bool },
     Scout,
-    Peer(OwnedSemaphorePermit),
+    Peer(Arc<Consensus>, OwnedSemaphorePermit),
 }
 
 /// Accepts on the current thread, until its runtime ends.
@@ -75,8 +77,9 @@ impl Door {
     async fn receive(&self, stream: TcpStream, handshake: OwnedSemaphorePermit) -> Result<(), WireError> {
         let mut wire = Wire::new(stream)?;
         let hello = timeout(HANDSHAKE_TIMEOUT, hello(&mut wire)).await;
+        let welcome = self.node.source.welcome();
         let guest = match hello.unwrap_or_else(|_| Err("no handshake came".to_owned())) {
-            Ok(hello) => self.admit(hello.caller).await,
+            Ok(hello) => self.admit(hello.caller, welcome.level).await,
             Err(cause) => Err(cause),
         };
         let guest = match guest {
@@ -86,22 +89,23 @@ impl Door {
                 return Err(WireError::Refused(cause));
             }
         };
-        let Node { consensus, store, .. } = &*self.node;
-        let (cluster, predecessors) = (consensus.cluster(), store.view().catalog.predecessors.to_vec());
-        wire.queue(&Greeting::Welcome(Welcome { node: consensus.id(), cluster, predecessors }));
+        // Admitting a peer can put this node in its cluster.
+        let welcome = if matches!(guest, Guest::Peer(..)) { self.node.source.welcome() } else { welcome };
+        let cluster = welcome.cluster;
+        wire.queue(&Greeting::Welcome(welcome));
         match guest {
             Guest::Scout => wire.flush().await,
-            Guest::Peer(_place) => {
+            Guest::Peer(consensus, _place) => {
                 drop(handshake);
-                consensus.clone().serve_peer(wire).await.map_err(|error| WireError::Refused(error.to_string()))
+                consensus.serve_peer(wire).await.map_err(|error| WireError::Refused(error.to_string()))
             }
-            Guest::Client(place) => {
+            Guest::Client { place, is_edge } => {
                 let (attach, node) = (wire.detach()?, self.node.clone());
                 let rank = self.clients_admitted.replace(self.clients_admitted.get().wrapping_add(1));
                 self.arbiters[rank % self.arbiters.len()].spawn_fn(move || {
                     let Ok(wire) = attach() else { return };
                     actix::spawn(async move {
-                        Connection::new(&node, wire, cluster).serve().await;
+                        Connection::new(&node, wire, cluster, is_edge).serve().await;
                         drop(place);
                     });
                 });
@@ -110,19 +114,24 @@ impl Door {
         }
     }
 
-    async fn admit(&self, caller: Caller) -> Result<Guest, String> {
-        let Node { consensus, store, clients, .. } = &*self.node;
-        match caller {
-            Caller::Scout { .. } => Ok(Guest::Scout),
-            Caller::Peer { cluster, to, .. } => {
-                consensus.accept_peer(cluster, to).await?;
+    async fn admit(&self, caller: Caller, level: u32) -> Result<Guest, String> {
+        let Node { source, holder, clients, .. } = &*self.node;
+        match (caller, source) {
+            (Caller::Scout { .. }, _) => Ok(Guest::Scout),
+            (Caller::Peer { .. }, Source::Edge(_)) => Err("this node is an edge, and no member".to_owned()),
+            (Caller::Peer { cluster, to, .. }, Source::Member(replica)) => {
+                replica.consensus.accept_peer(cluster, to).await?;
                 let full = |_| format!("this node has its limit of {MOST_PEER_CONNECTIONS} connections from members");
-                self.peers.clone().try_acquire_owned().map(Guest::Peer).map_err(full)
+                Ok(Guest::Peer(replica.consensus.clone(), self.peers.clone().try_acquire_owned().map_err(full)?))
             }
-            Caller::Client if clients.is_closed() => Err("this node is stopping".to_owned()),
-            Caller::Client => match store.view().settings.max_connections {
+            _ if clients.is_closed() => Err("this node is stopping".to_owned()),
+            (Caller::Edge { .. }, _) if level == u32::MAX => Err("this edge has found no upstream yet".to_owned()),
+            (Caller::Edge { level: Some(theirs), .. }, _) if theirs <= level => Err(format!(
+                "this edge is at level {level}, and one at level {theirs} that followed it could make a loop"
+            )),
+            (caller, _) => match holder.schema().settings.max_connections {
                 most if clients.len() >= most => Err(format!("this node has server.max_connections clients, {most}")),
-                _ => Ok(Guest::Client(clients.token())),
+                _ => Ok(Guest::Client { place: clients.token(), is_edge: caller != Caller::Client }),
             },
         }
     }

@@ -22,13 +22,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
-use self::node::Node;
+use self::node::{Node, Opened};
 use crate::consensus::Files;
 pub use crate::consensus::{Recovery, RecoveryError, Seeds};
 use crate::disk::Directory;
 pub use crate::disk::DiskError;
 use crate::halt::halt_on_panic;
 use crate::settings::Startup;
+use crate::source::{Identity, Source};
 
 /// How long a node that is stopping lets its calls finish.
 const LONGEST_DRAIN: Duration = Duration::from_secs(2);
@@ -41,6 +42,8 @@ pub struct Options {
     /// Where the others reach it, if not at `listen`.
     pub advertise: Option<String>,
     pub seeds: Seeds,
+    /// Whether it follows one of the nodes that it is to [`Seeds::Join`], rather than becoming a member.
+    pub is_edge: bool,
     pub startup: Startup,
 }
 
@@ -74,24 +77,30 @@ impl ServeError {
 ///
 /// It takes over the process: a failed disk or a panic on any thread ends it with a message, and the caller should
 /// end it when this returns.
-pub fn serve(Options { data_dir, listen, advertise, seeds, startup }: Options) -> Result<(), ServeError> {
+pub fn serve(Options { data_dir, listen, advertise, seeds, is_edge, startup }: Options) -> Result<(), ServeError> {
     // The port comes first, so that a node that cannot start has touched nothing.
     let listener = TcpListener::bind(&listen).map_err(|cause| match cause.kind() {
         io::ErrorKind::AddrInUse => ServeError::PortInUse(listen.clone()),
         _ => ServeError::Listen { address: listen.clone(), cause },
     })?;
     let address = advertised(advertise, &listen, listener.local_addr()?, &seeds).map_err(ServeError::BadAddress)?;
+    let upstreams = is_edge.then(|| upstreams(&seeds, &address)).transpose().map_err(ServeError::BadAddress)?;
     halt_on_panic();
     let directory = Directory::claim(&data_dir)?;
-    let files = Files::open(&directory, startup)?;
+    directory.check_role(is_edge)?;
+    let opened = match upstreams {
+        Some(given) => Opened::Edge { identity: Identity::open(&directory, given)?, file: directory.edge() },
+        None => Opened::Member { files: Files::open(&directory, startup.clone())?, seeds },
+    };
     raise_limit_on_files();
 
     let system = actix::System::new();
     let served = system.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let node = Arc::new(Node::start(files, address, seeds).await);
+        let node = Node::start(opened, address, startup).await;
+        let node = Arc::new(node.map_err(|refusal| ServeError::BadAddress(refusal.to_string()))?);
         listener::start(listener, node.clone())?;
-        tracing::info!(node = %node.consensus.id(), "listening on {listen}, as {}", node.consensus.address());
+        tracing::info!(node = %node.source.id(), "listening on {listen}, as {}", node.source.address());
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
@@ -107,7 +116,9 @@ pub fn serve(Options { data_dir, listen, advertise, seeds, startup }: Options) -
 async fn stop(node: &Node) {
     tracing::info!("stopping");
     node.clients.close();
-    node.consensus.step_aside().await;
+    if let Source::Member(replica) = &node.source {
+        replica.consensus.step_aside().await;
+    }
     node.stopping.cancel();
     timeout(LONGEST_DRAIN, node.clients.wait()).await.ok();
 }
@@ -142,6 +153,13 @@ fn advertised(advertise: Option<String>, listen: &str, bound: SocketAddr, seeds:
         return Err(format!("{wrong:?} is not an address: write it as HOST:PORT"));
     }
     Ok(address)
+}
+
+/// The nodes that an edge at `address` is to follow. Many edges can share one list that has them all.
+fn upstreams(seeds: &Seeds, address: &str) -> Result<Vec<String>, String> {
+    let given = if let Seeds::Join(given) = seeds { &given[..] } else { &[] };
+    let others: Vec<String> = given.iter().filter(|other| *other != address).cloned().collect();
+    if others.is_empty() { Err("an edge needs --join with the address of another node".to_owned()) } else { Ok(others) }
 }
 
 /// The usual soft limit of 1,024 is far below `server.max_connections`.

@@ -1,8 +1,11 @@
 //! The parts of a running node, as its connections share them.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use actix::{Actor, AsyncContext, Context};
+use actix::Actor;
+use freshbound_protocol::id::Position;
+use freshbound_protocol::message::{Outline, Refusal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -11,13 +14,18 @@ use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
 use crate::loader::Loaders;
 use crate::query::Queries;
-use crate::store::Store;
+use crate::settings::Startup;
+use crate::source::{Identity, Replica, Source, Upstream};
 use crate::transaction::Transactions;
 
+/// What a node has read from its data directory.
+pub(super) enum Opened {
+    Member { files: Files, seeds: Seeds },
+    Edge { identity: Identity, file: PathBuf },
+}
+
 pub(super) struct Node {
-    pub store: Arc<Store>,
-    pub consensus: Arc<Consensus>,
-    pub proposer: Proposer,
+    pub source: Source,
     pub holder: Arc<Holder>,
     pub reader: Arc<Reader>,
     pub queries: Arc<Queries>,
@@ -29,26 +37,36 @@ pub(super) struct Node {
 }
 
 impl Node {
-    /// Starts Raft and the actors on the current thread.
-    pub async fn start(files: Files, address: String, seeds: Seeds) -> Self {
-        let (store, feed) = (files.store.clone(), Context::new());
-        let holder = Arc::new(Holder::new(store.view().catalog.position, feed.address()));
-        let cache = DatabaseCache::new(holder.clone(), store.clone()).start();
-        let consensus = Consensus::start(files, address, seeds, cache.recipient()).await;
-        feed.run(Feed::new(holder.clone(), store.clone(), ReadIndexes::new(consensus.clone())));
-        let reader = Arc::new(Reader::new(holder.clone(), store.clone(), consensus.clone()));
-        let queries = Arc::new(Queries::new(holder.clone(), store.clone(), reader.clone()));
-        Self {
-            proposer: Proposer::start(consensus.clone()),
-            transactions: Arc::new(Transactions::new(holder.clone(), store.clone(), reader.clone(), queries.clone())),
-            loaders: Loaders::new(holder.clone(), store.clone(), consensus.clone(), reader.clone()),
+    /// Starts the actors on the current thread, and Raft or the search for an upstream.
+    pub async fn start(opened: Opened, address: String, startup: Startup) -> Result<Self, Refusal> {
+        let (source, holder) = match opened {
+            Opened::Member { files, seeds } => {
+                let (store, view) = (files.store.clone(), files.store.view());
+                let holder = Arc::new(Holder::new(view.catalog.position, view.catalog.outline(), startup));
+                drop(view);
+                let cache = DatabaseCache::new(holder.clone()).start();
+                let consensus = Consensus::start(files, address, seeds, cache.recipient()).await;
+                Feed::new(holder.clone(), ReadIndexes::new(consensus.clone())).start();
+                let proposer = Proposer::start(consensus.clone());
+                (Source::Member(Arc::new(Replica { store, consensus, proposer })), holder)
+            }
+            Opened::Edge { identity, file } => {
+                let holder = Arc::new(Holder::new(Position::default(), Outline::default(), startup));
+                DatabaseCache::new(holder.clone()).start();
+                (Source::Edge(Upstream::start(identity, file, address, holder.clone())?), holder)
+            }
+        };
+        let reader = Arc::new(Reader::new(holder.clone(), source.clone()));
+        let queries = Arc::new(Queries::new(holder.clone(), source.clone(), reader.clone()));
+        Ok(Self {
+            transactions: Arc::new(Transactions::new(holder.clone(), source.clone(), reader.clone(), queries.clone())),
+            loaders: Loaders::new(holder.clone(), source.clone(), reader.clone()),
             reader,
             queries,
-            store,
-            consensus,
+            source,
             holder,
             clients: TaskTracker::new(),
             stopping: CancellationToken::new(),
-        }
+        })
     }
 }

@@ -22,20 +22,24 @@ use crate::transaction::OpenTransaction;
 const READ_TURNS: usize = 8;
 const QUERY_TURNS: usize = 8;
 
+/// An edge asks for all of its clients, and gets this many times the turns.
+const EDGE_SHARE: usize = 8;
+
 /// Those that have ended by themselves count until they are closed, or for some minutes.
 const OPEN: Limit = Limit { name: "transactions or streams open on a connection", most: 16_384 };
 
 pub(super) struct Session<'a> {
     node: &'a Node,
     pub read_turns: Turns,
-    query_turns: Turns,
+    pub query_turns: Turns,
     transactions: HashMap<TransactionId, OpenTransaction>,
     cursors: HashMap<CursorId, Cursor>,
 }
 
 impl<'a> Session<'a> {
-    pub fn new(node: &'a Node) -> Self {
-        let (read_turns, query_turns) = (Turns::new(READ_TURNS), Turns::new(QUERY_TURNS));
+    pub fn new(node: &'a Node, is_edge: bool) -> Self {
+        let share = if is_edge { EDGE_SHARE } else { 1 };
+        let (read_turns, query_turns) = (Turns::new(share * READ_TURNS), Turns::new(share * QUERY_TURNS));
         Self { node, read_turns, query_turns, transactions: HashMap::new(), cursors: HashMap::new() }
     }
 
@@ -93,13 +97,13 @@ impl<'a> Session<'a> {
     /// The write to log: if it commits a transaction of this connection, with all that that holds.
     pub fn prepare(&mut self, mut write: Write) -> impl Future<Output = Write> + use<> {
         if let Command::ClearSpace { space } = &write.command
-            && self.node.store.view().catalog.loader_space(space).is_ok()
+            && self.node.holder.schema().loader_space(space).is_ok()
         {
             write.command = Command::Invalidate(Invalidate::all(space.clone()));
         }
         // Replicas may have been started with other settings, so the log has to say which counts.
         if let Command::Invalidate(invalidate) = &mut write.command {
-            invalidate.default_clean_wait = self.node.store.view().settings.clean_wait;
+            invalidate.default_clean_wait = self.node.holder.schema().settings.clean_wait;
         }
         let transaction = match write.command {
             Command::Commit(Commit::Of(id)) => self.transactions.remove(&id),

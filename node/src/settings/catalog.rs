@@ -148,6 +148,12 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| index_size(text).map(|bytes| settings.disk.index_size = bytes),
     },
     Definition {
+        name: "edge.home",
+        default: "true",
+        meaning: "whether an edge is a home for the values of loader spaces",
+        assign: |settings, text| parse_switch(text).map(|on| settings.is_home = on),
+    },
+    Definition {
         name: "store.write_buffer",
         default: "32MiB",
         meaning: "writes held in memory before a checkpoint to the store file",
@@ -196,6 +202,7 @@ const BLANK: Settings = Settings {
     transaction_memory: 0,
     max_transactions: 0,
     disk: DiskSettings::BLANK,
+    is_home: false,
     write_buffer: 0,
     log_retain: 0,
     log_max_size: 0,

@@ -43,6 +43,7 @@ pub struct Settings {
     pub transaction_memory: u64,
     pub max_transactions: usize,
     pub disk: DiskSettings,
+    pub is_home: bool,
     pub write_buffer: u64,
     pub log_retain: u64,
     pub log_max_size: u64,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::id::{ClusterId, NodeId, Position, SpaceId, Version};
-use freshbound_protocol::message::{QueryCacheLimits, Refusal, SpaceOptions, SpaceSource, WhenFull};
+use freshbound_protocol::message::{
+    ListedNode, Outline, QueryCacheLimits, Refusal, Role, SpaceOptions, SpaceOutline, SpaceSource, WhenFull,
+};
 use freshbound_protocol::time::LogTime;
 use serde::{Deserialize, Serialize};
 
@@ -14,9 +16,10 @@ use super::layout::Shelf;
 
 pub(super) const DEFAULT_SPACE: &str = "default";
 
-/// The hidden keys of [`SpaceId::SYSTEM`] that are invalidated when the spaces' settings or the members change.
+/// The hidden keys of [`SpaceId::SYSTEM`] that are invalidated when the spaces, the members or the edges change.
 pub const SPACES_KEY: &[u8] = b"spaces";
 pub const MEMBERS_KEY: &[u8] = b"members";
+pub(super) const EDGES_KEY: &[u8] = b"edges";
 
 /// A clone shares everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +39,15 @@ pub struct Catalog {
     pub predecessors: Arc<Vec<ClusterId>>,
     /// A copy of Raft's, for queries.
     pub members: Arc<Vec<Member>>,
+    /// In the order of their ids.
+    pub edges: Arc<Vec<Edge>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edge {
+    pub id: NodeId,
+    pub address: String,
+    pub is_home: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,6 +97,7 @@ impl Catalog {
             settings: Arc::default(),
             predecessors: Arc::default(),
             members: Arc::default(),
+            edges: Arc::default(),
         };
         let default = catalog.new_space(SpaceOptions::default());
         catalog.put_space(DEFAULT_SPACE, default);
@@ -96,14 +109,30 @@ impl Catalog {
     }
 
     pub fn store_space(&self, name: &str) -> Result<&Space, Refusal> {
-        let misfit = || format!("the space {name:?} holds no keys: its values come from an application's loader");
-        Some(self.space(name)?).filter(|space| !space.is_loader()).ok_or_else(|| Refusal::Invalid(misfit()))
+        self.space(name).and_then(|space| space.options.source.require(SpaceSource::Store, name).map(|()| space))
     }
 
     pub fn loader_space(&self, name: &str) -> Result<&Space, Refusal> {
-        let misfit =
-            || format!("the space {name:?} is not a loader space: it holds keys, which are written and deleted");
-        Some(self.space(name)?).filter(|space| space.is_loader()).ok_or_else(|| Refusal::Invalid(misfit()))
+        self.space(name).and_then(|space| space.options.source.require(SpaceSource::Loader, name).map(|()| space))
+    }
+
+    pub fn outline(&self) -> Outline {
+        let space = |(name, space): (&String, &Space)| {
+            (name.clone(), SpaceOutline { id: space.id, options: space.options, query_cache: space.query_cache })
+        };
+        let member = |Member { id, address, is_voter }| ListedNode {
+            id,
+            address,
+            role: if is_voter { Role::Follower } else { Role::Learner },
+            is_home: is_voter,
+        };
+        let edge = |Edge { id, address, is_home }| ListedNode { id, address, role: Role::Edge, is_home };
+        Outline {
+            index: self.position.index,
+            spaces: self.spaces.iter().map(space).collect(),
+            settings: (*self.settings).clone(),
+            nodes: self.members.iter().cloned().map(member).chain(self.edges.iter().cloned().map(edge)).collect(),
+        }
     }
 
     pub(super) fn next_version(&self) -> Version {

@@ -59,15 +59,15 @@ impl Index {
 
     /// The names of the entries whose sort keys are in `values`.
     pub fn entries_in(&self, values: &ByteRange) -> ByteRange {
-        let end = values.end.as_ref().map(|end| self.escaped(end).into());
-        ByteRange { start: self.escaped(&values.start).into(), end: end.or(ByteRange::prefix(self.own_name()).end) }
+        let end = values.end.as_ref().map(|end| escaped(self.number, end).into());
+        ByteRange {
+            start: escaped(self.number, &values.start).into(),
+            end: end.or(ByteRange::prefix(self.own_name()).end),
+        }
     }
 
-    /// The name of the entry for `key`, if its field has this value. There is none for a value of another kind.
     pub fn entry_name(&self, value: &Bytes, key: &[u8]) -> Result<Option<Bytes>, Refusal> {
-        let Some(sort_key) = self.definition.kind.sort_key(value) else { return Ok(None) };
-        INDEXED_VALUE_BYTES.check(sort_key.len())?;
-        Ok(Some([&self.escaped(&sort_key)[..], &END_OF_VALUE, key].concat().into()))
+        entry_name(self.number, &self.definition, value, key)
     }
 
     pub(super) fn is_building(&self) -> bool {
@@ -81,15 +81,27 @@ impl Index {
     pub(super) fn ready_since(&self) -> Option<Version> {
         if let Progress::ReadySince(version) = self.progress { Some(version) } else { None }
     }
+}
 
-    fn escaped(&self, sort_key: &[u8]) -> Vec<u8> {
-        let mut name = self.number.to_be_bytes().to_vec();
-        for &byte in sort_key {
-            name.push(byte);
-            name.extend((byte == 0).then_some(1));
-        }
-        name
+/// The name of the entry for `key` in an index, if its field has this value. There is none for a value of another kind.
+pub fn entry_name(
+    number: u64,
+    definition: &IndexDefinition,
+    value: &Bytes,
+    key: &[u8],
+) -> Result<Option<Bytes>, Refusal> {
+    let Some(sort_key) = definition.kind.sort_key(value) else { return Ok(None) };
+    INDEXED_VALUE_BYTES.check(sort_key.len())?;
+    Ok(Some([&escaped(number, &sort_key)[..], &END_OF_VALUE, key].concat().into()))
+}
+
+fn escaped(number: u64, sort_key: &[u8]) -> Vec<u8> {
+    let mut name = number.to_be_bytes().to_vec();
+    for &byte in sort_key {
+        name.push(byte);
+        name.extend((byte == 0).then_some(1));
     }
+    name
 }
 
 /// Splits the name of an entry into what all entries with its value start with, and its key.

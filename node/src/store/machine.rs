@@ -11,7 +11,7 @@ use freshbound_protocol::time::LogTime;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::{Catalog, MEMBERS_KEY, Member};
+use super::catalog::{Catalog, EDGES_KEY, Edge, MEMBERS_KEY, Member};
 use super::checkpoint::Checkpoint;
 use super::draft::{Data, Stop};
 use super::layout::{BOOKMARK, CATALOG, WRITERS};
@@ -34,6 +34,8 @@ pub enum Record {
     Writes { time: LogTime, mark: u64, writes: Arc<Vec<Write>> },
     /// The log goes on in a new cluster, and may have lost some of its predecessor's writes.
     Recovered { time: LogTime, mark: u64, predecessor: ClusterId },
+    /// All the edges that there are now.
+    Edges(Vec<Edge>),
     /// This is never logged: it stands for an entry of Raft's own.
     #[serde(skip)]
     Members(Vec<Member>),
@@ -122,6 +124,10 @@ impl Machine {
                 catalog.last_version = Version(catalog.last_version.0 + VERSIONS_SKIPPED_IN_RECOVERY + time.0);
                 Arc::make_mut(&mut catalog.predecessors).push(predecessor);
                 self.advance(time, mark)?;
+            }
+            Some(Record::Edges(edges)) => {
+                self.data.catalog.edges = Arc::new(edges);
+                self.data.invalidate_system(EDGES_KEY);
             }
             Some(Record::Members(members)) => {
                 self.data.catalog.members = Arc::new(members);

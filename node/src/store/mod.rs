@@ -36,10 +36,10 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
-pub use self::catalog::{MEMBERS_KEY, Member, SPACES_KEY, Space};
+pub use self::catalog::{Catalog, Edge, MEMBERS_KEY, Member, SPACES_KEY, Space};
 pub use self::checkpoint::Checkpoint;
 pub use self::holds::ends_of_waits;
-pub use self::index::{Index, IndexEntry};
+pub use self::index::{Index, IndexEntry, entry_name};
 pub use self::layout::Head;
 use self::machine::Machine;
 pub use self::machine::{Applied, Outcome, Record};
@@ -98,10 +98,6 @@ impl Store {
     /// The store as of the last entry that was applied. Holding it keeps redb from reusing pages.
     pub fn view(&self) -> Arc<View> {
         self.shared.view.load_full()
-    }
-
-    pub fn startup(&self) -> &Startup {
-        &self.shared.startup
     }
 
     /// Applies the records of consecutive log entries, each with its index. `bookmark` is the caller's note of the

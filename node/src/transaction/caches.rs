@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_protocol::cache::{Held, Weigh};
+use freshbound_protocol::message::IndexEntries;
 use freshbound_protocol::proof::aged;
-use freshbound_protocol::range::ByteRange;
-use freshbound_protocol::time::{LogTime, Moment};
+use freshbound_protocol::time::Moment;
 use hashlink::LinkedHashMap;
-
-use crate::store::Index;
 
 /// What an entry takes in a map, beside its own bytes.
 const ENTRY_OVERHEAD: usize = 256;
@@ -39,12 +37,7 @@ pub(super) struct Record {
 
 /// What the store had for an index look-up.
 pub(super) struct Looked {
-    pub index: Index,
-    pub names: ByteRange,
-    /// Each entry's name, and its key.
-    pub entries: Vec<(Bytes, Bytes)>,
-    /// The first of those keys' deadlines.
-    pub deadline: Option<LogTime>,
+    pub entries: IndexEntries,
     pub dated: Dated,
 }
 
@@ -150,7 +143,7 @@ impl Caches {
 }
 
 fn index_weight(looked: &Looked) -> usize {
-    2 + looked.entries.len()
+    2 + looked.entries.found.len()
 }
 
 fn record_bytes((_, key): &Name, record: &Record) -> usize {
@@ -158,6 +151,6 @@ fn record_bytes((_, key): &Name, record: &Record) -> usize {
 }
 
 fn lookup_bytes((_, lookup): &Name, looked: &Looked) -> usize {
-    let entries = looked.entries.iter().map(|(name, _)| 2 * size_of::<(Bytes, Bytes)>() + name.len());
-    ENTRY_OVERHEAD + lookup.len() + looked.names.weight() + entries.sum::<usize>()
+    let entries = looked.entries.found.iter().map(|(name, _)| 2 * size_of::<(Bytes, Bytes)>() + name.len());
+    ENTRY_OVERHEAD + lookup.len() + looked.entries.names.weight() + entries.sum::<usize>()
 }

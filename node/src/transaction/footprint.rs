@@ -7,7 +7,7 @@ use bytes::Bytes;
 use freshbound_protocol::message::{Action, Check, Failure, Refusal, Work};
 use freshbound_protocol::range::ByteRange;
 
-use super::pending::{Change, Pending};
+use super::pending::Pending;
 use crate::store::describe_change;
 
 /// What a check is about.
@@ -107,12 +107,6 @@ impl Footprint {
     pub fn shadow(&mut self, index: u64) -> &mut Shadow {
         let outdated = || Shadow { outdated: self.pending.keys().cloned().collect(), ..Shadow::default() };
         self.shadows.entry(index).or_insert_with(outdated)
-    }
-
-    /// The keys in which it adds to the field called `name`.
-    pub fn adding_to(&self, name: &[u8]) -> Vec<Bytes> {
-        let adding = self.pending.iter().filter(|(_, pending)| matches!(pending.field(name), Some(Change::Add(_))));
-        adding.map(|(key, _)| key.clone()).collect()
     }
 
     /// Its writes, without its checks.

@@ -6,67 +6,45 @@ use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::codec;
 use freshbound_protocol::data::{Content, Tier};
-use freshbound_protocol::dependency::{Part, Tracker};
-use freshbound_protocol::limits::{REPLY_BYTES, REQUEST_ITEMS};
-use freshbound_protocol::message::{Check, Demand, Failure, Lookup, Matches, Refusal};
-use freshbound_protocol::range::{ByteRange, Slice, successor};
+use freshbound_protocol::limits::REPLY_BYTES;
+use freshbound_protocol::message::{Demand, Failure, IndexEntries, Lookup, Matches};
+use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::Moment;
 
 use super::caches::{Dated, Looked};
 use super::pending::Change;
 use super::state::State;
-use crate::cache::Proven;
-use crate::query::Operands;
-use crate::store::{Index, Space, View};
-
-const ENTRIES_IN_PAGE: usize = 1024;
+use crate::store::entry_name;
 
 impl State {
     pub async fn lookup(&mut self, lookup: Lookup, start: Moment) -> Result<Matches, Failure> {
         let place = self.place_of(&lookup.space, start).await?;
         let name = (place, Bytes::from(codec::encode(&(&lookup.index, &lookup.span))));
         let cache = &self.node.holder.cache;
-        let cached = self.caches.lookup(&name).filter(|looked| !cache.may_have_passed(looked.deadline, clock::now()));
+        let cached =
+            self.caches.lookup(&name).filter(|looked| !cache.may_have_passed(looked.entries.deadline, clock::now()));
         let (tier, age, looked) = match cached {
             Some(looked) => (Tier::Transaction, looked.dated.age_at(start), looked),
             None => {
-                let (looked, checks) = self.look_in_store(&lookup, start).await?;
+                let (entries, age, checks) = self.node.entries(lookup.clone(), start).await?;
                 checks.into_iter().try_for_each(|check| self.footprints[place].observe(check))?;
-                let looked = Arc::new(looked);
+                let looked = Arc::new(Looked { entries, dated: Dated { start, age } });
                 self.caches.keep_lookup(name, looked.clone());
-                (Tier::Store, looked.dated.age, looked)
+                (Tier::Store, age, looked)
             }
         };
-        self.update_shadow(place, &looked.index, lookup.demand, start).await?;
-        let keys = self.footprints[place].shadow(looked.index.number).over(&looked.entries, &looked.names);
+        let entries = &looked.entries;
+        self.update_shadow(place, entries, lookup.demand, start).await?;
+        let keys = self.footprints[place].shadow(entries.number).over(&entries.found, &entries.names);
         REPLY_BYTES.check(keys.iter().map(Bytes::len).sum())?;
         Ok(Matches { keys, tier, age })
-    }
-
-    async fn look_in_store(&self, lookup: &Lookup, start: Moment) -> Result<(Looked, Vec<Check>), Refusal> {
-        let (reader, mut horizon) = (&self.node.reader, None);
-        let find = |view: &View| {
-            let space = view.catalog.space(&lookup.space)?;
-            Ok(((space.clone(), space.ready_index(&lookup.index)?.clone()), view.bound(space)))
-        };
-        loop {
-            let Proven { view, found: (space, index), age } = reader.prove(lookup.demand, start, find).await?;
-            let (now, position) = (*horizon.get_or_insert_with(|| self.log_time()), view.catalog.position);
-            let names =
-                index.entries_in(&Operands { parameters: &[], now }.range(&lookup.span, index.definition.kind)?);
-            let looked = Looked { index, names, entries: Vec::new(), deadline: None, dated: Dated { start, age } };
-            let (looked, checks) = reader.on_thread(move || read_entries(&view, &space, looked)).await?;
-            if reader.may_hand_on(position.index, looked.deadline.into_iter(), now).await {
-                return Ok((looked, checks));
-            }
-        }
     }
 
     /// Works out the entries of the keys that were written since the last look-up in this index.
     async fn update_shadow(
         &mut self,
         place: usize,
-        index: &Index,
+        index: &IndexEntries,
         demand: Demand,
         start: Moment,
     ) -> Result<(), Failure> {
@@ -87,34 +65,12 @@ impl State {
             };
             let shadow = self.footprints[place].shadow(index.number);
             if let Some(value) = value {
-                shadow.set(key.clone(), value.map(|value| index.entry_name(&value, &key)).transpose()?.flatten());
+                let name = value.map(|value| entry_name(index.number, &index.definition, &value, &key));
+                shadow.set(key.clone(), name.transpose()?.flatten());
             }
             shadow.outdated.remove(&key);
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
     }
-}
-
-fn read_entries(view: &View, space: &Space, mut looked: Looked) -> Result<(Looked, Vec<Check>), Refusal> {
-    let (mut rest, mut passed, mut bytes) = (looked.names.clone(), 0, 0);
-    loop {
-        let page = view.index_entries(space, &rest, ENTRIES_IN_PAGE);
-        let Some(last) = page.last() else { break };
-        rest.start = successor(&last.name);
-        passed += page.len();
-        REQUEST_ITEMS.check(passed)?;
-        for entry in page {
-            let Some(head) = view.head(space, &entry.key) else { continue };
-            bytes += entry.name.len();
-            REPLY_BYTES.check(bytes)?;
-            looked.deadline = looked.deadline.into_iter().chain(head.deadline).min();
-            looked.entries.push((entry.name, entry.key));
-        }
-    }
-    let mut read = Tracker::new([], REQUEST_ITEMS.most as usize);
-    read.add(space.id, Part::Hidden, ByteRange::only(looked.index.own_name()));
-    read.add(space.id, Part::Hidden, looked.names.clone());
-    let checks = view.checks(&read.finish())?.into_values().flatten().collect();
-    Ok((looked, checks))
 }

@@ -6,6 +6,7 @@
 
 mod caches;
 mod footprint;
+mod inquiry;
 mod lookup;
 mod pending;
 mod reads;
@@ -31,7 +32,7 @@ use self::state::State;
 use crate::cache::{Reader, Turn, Turns};
 use crate::feed::Holder;
 use crate::query::{Queries, Timing};
-use crate::store::Store;
+use crate::source::Source;
 
 /// How long a transaction that has ended by itself can still say why. It holds nothing meanwhile.
 const LAST_WORDS: Duration = Duration::from_secs(600);
@@ -39,7 +40,7 @@ const LAST_WORDS: Duration = Duration::from_secs(600);
 /// What a node's transactions share.
 pub struct Transactions {
     holder: Arc<Holder>,
-    store: Arc<Store>,
+    source: Source,
     reader: Arc<Reader>,
     queries: Arc<Queries>,
     open: AtomicU64,
@@ -47,8 +48,8 @@ pub struct Transactions {
 }
 
 impl Transactions {
-    pub fn new(holder: Arc<Holder>, store: Arc<Store>, reader: Arc<Reader>, queries: Arc<Queries>) -> Self {
-        Self { holder, store, reader, queries, open: 0.into(), bytes: 0.into() }
+    pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>, queries: Arc<Queries>) -> Self {
+        Self { holder, source, reader, queries, open: 0.into(), bytes: 0.into() }
     }
 
     pub fn status(&self) -> OpenTransactions {
@@ -155,7 +156,7 @@ impl Transaction {
         context.cancel_future(self.timer);
         self.timers_started += 1;
         let timer = self.timers_started;
-        self.timer = match self.state.as_ref().map(|state| state.node.store.view().settings.idle_timeout) {
+        self.timer = match self.state.as_ref().map(|state| state.node.holder.schema().settings.idle_timeout) {
             Ok(idle) => context.run_later(idle, move |this, context| {
                 if this.timers_started == timer {
                     this.state = Err(Ended::Idle(idle));

@@ -7,12 +7,10 @@ use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::cache::Held;
 use freshbound_protocol::data::{Content, Found, Tier};
-use freshbound_protocol::dependency::{Part, Tracker};
 use freshbound_protocol::id::SpaceId;
-use freshbound_protocol::limits::{REPLY_BYTES, REQUEST_ITEMS};
-use freshbound_protocol::message::{Answer, Answers, Check, Demand, Failure, QueryAnswer, QueryCall, Read, Refusal};
-use freshbound_protocol::query::Source;
-use freshbound_protocol::range::{ByteRange, Slice};
+use freshbound_protocol::limits::REPLY_BYTES;
+use freshbound_protocol::message::{Answer, Answers, Check, Demand, Failure, QueryAnswer, QueryCall, Read};
+use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::{LogTime, Moment};
 
 use super::caches::{Dated, Name, Record};
@@ -57,24 +55,10 @@ impl State {
     }
 
     pub async fn query(&mut self, call: QueryCall, timing: Timing) -> Result<QueryAnswer, Failure> {
-        if call.query.reads_system_data() {
-            return Err(Refusal::Invalid("a transaction cannot query the spaces or the members".to_owned()).into());
-        }
         let read = self.footprints.iter().filter(|footprint| call.spaces().any(|space| space == footprint.space));
         let pending = read.map(|footprint| footprint.writes()).filter(|work| !work.mutations.is_empty()).collect();
-        let (space, source) = (call.space.clone(), call.query.source.clone());
-        let (answer, dependencies, view) = self.node.queries.answer_in_transaction(call, pending, timing).await?;
-
-        // Where a pending increment puts a key in an index depends on what is stored, even if the query did not meet it.
-        let mut counters = Tracker::new([], REQUEST_ITEMS.most as usize);
-        if let (Source::Index { name, .. }, Some(own)) = (source, self.footprints.iter().find(|it| it.space == space)) {
-            let space = view.catalog.space(&space)?;
-            let keys = own.adding_to(&space.ready_index(&name)?.definition.field);
-            keys.into_iter().for_each(|key| counters.add(space.id, Part::Presence, ByteRange::only(key)));
-        }
-        let checks = move || Ok::<_, Refusal>([view.checks(&dependencies)?, view.checks(&counters.finish())?]);
-        let checks = self.node.reader.on_thread(checks).await?;
-        for (space, checks) in checks.into_iter().flatten() {
+        let (answer, checks) = self.node.query(call, pending, timing).await?;
+        for (space, checks) in checks {
             let place = self.place_of(&space, timing.start).await?;
             checks.into_iter().try_for_each(|check| self.footprints[place].observe(check))?;
         }
@@ -111,7 +95,7 @@ impl State {
         Ok(Seen { found: pending.over(stored.found, slice, self.log_time())?, ..stored })
     }
 
-    /// Looks in the transaction's cache, then the database cache, then the store.
+    /// Looks in the transaction's cache, then the database cache, then the node's source.
     async fn read_stored(&mut self, name: &Name, slice: Slice, demand: Demand, start: Moment) -> Result<Seen, Failure> {
         if let Some(Record { held, dated }) = self.caches.record(name)
             && !self.node.holder.cache.may_have_passed(held.deadline(), clock::now())

@@ -29,7 +29,7 @@ pub(super) struct State {
 
 impl State {
     pub fn open(node: Arc<Transactions>, cache_size: Option<u32>) -> Result<Self, Refusal> {
-        let settings = node.store.view().settings.clone();
+        let settings = &node.holder.schema().settings;
         let open = node.open.fetch_add(1, Relaxed) + 1;
         let caches = Caches::new(cache_size.map_or(settings.tx_cache_size, |size| size as usize));
         let state = Self { node, footprints: Vec::new(), caches, charged: 0 };
@@ -52,7 +52,7 @@ impl State {
 
     /// Evicts what is over the caches' limits, and fails if what cannot be evicted is over its own.
     pub fn settle(&mut self) -> Result<(), Refusal> {
-        let settings = self.node.store.view().settings.clone();
+        let settings = &self.node.holder.schema().settings;
         let (bytes, items) = self.size();
         REQUEST_ITEMS.check(items)?;
         let name = "bytes that a transaction has written, pinned or must validate (transaction.max_size)";
@@ -87,7 +87,7 @@ impl State {
             return Ok(place);
         }
         self.node.reader.find_space(space, start).await?;
-        self.node.store.view().catalog.store_space(space)?;
+        self.node.holder.schema().store_space(space)?;
         self.footprints.push(Footprint::new(space.to_owned()));
         Ok(self.footprints.len() - 1)
     }

@@ -28,6 +28,7 @@ pub enum Admin {
     TransferLeader {
         member: Option<String>,
     },
+    Edges,
 }
 
 impl Admin {
@@ -80,6 +81,18 @@ pub enum SpaceSource {
     Store,
     /// In whatever the application's loader reads.
     Loader,
+}
+
+impl SpaceSource {
+    /// Refuses what only a space with the `wanted` source offers.
+    pub fn require(self, wanted: SpaceSource, name: &str) -> Result<(), Refusal> {
+        let misfit = match self {
+            _ if self == wanted => return Ok(()),
+            SpaceSource::Loader => "holds no keys: its values come from an application's loader",
+            SpaceSource::Store => "is not a loader space: it holds keys, which are written and deleted",
+        };
+        Err(Refusal::Invalid(format!("the space {name:?} {misfit}")))
+    }
 }
 
 impl fmt::Display for SpaceSource {
@@ -153,6 +166,8 @@ pub enum Role {
     Learner,
     /// Not yet a member, or removed.
     Outsider,
+    /// No member: it has no vote and no store, and follows another node's feed.
+    Edge,
 }
 
 impl fmt::Display for Role {
@@ -163,6 +178,7 @@ impl fmt::Display for Role {
             Role::Candidate => "candidate",
             Role::Learner => "learner",
             Role::Outsider => "outsider",
+            Role::Edge => "edge",
         })
     }
 }
@@ -193,6 +209,7 @@ pub struct NodeStatus {
     /// The last log index that is in the store's file.
     pub checkpoint: u64,
     pub log_bytes: u64,
+    /// Of an edge, the gaps in its feed.
     pub snapshots_installed: u64,
     /// `None` until the node has proven anything.
     pub proof_age: Option<Duration>,
@@ -202,6 +219,8 @@ pub struct NodeStatus {
     pub transactions: OpenTransactions,
     pub loaded: LoaderStatus,
     pub warnings: Vec<String>,
+    /// The address of the node that an edge follows, or last did.
+    pub upstream: Option<String>,
 }
 
 /// The database cache of one node.

@@ -32,6 +32,11 @@ pub enum Caller {
         cluster: ClusterId,
         to: NodeId,
     },
+    /// The edge at `address`, whose upstream must be of a lower level. It has none before it has followed a node.
+    Edge {
+        address: String,
+        level: Option<u32>,
+    },
 }
 
 impl Hello {
@@ -66,4 +71,6 @@ pub struct Welcome {
     pub cluster: Option<ClusterId>,
     /// The clusters that this one was recovered from. Their clients may move to it.
     pub predecessors: Vec<ClusterId>,
+    /// Zero for a member, and more for an edge.
+    pub level: u32,
 }

@@ -6,6 +6,7 @@
 
 mod admin;
 mod disk;
+mod edge;
 mod failure;
 mod handshake;
 mod index;
@@ -17,6 +18,7 @@ mod tests;
 mod transaction;
 mod write;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -25,6 +27,9 @@ pub use self::admin::{
     Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
 pub use self::disk::{DirectoryState, DirectoryStatus, DiskStatus};
+pub use self::edge::{
+    EdgeStatus, Finding, IndexEntries, Inquiry, ListedNode, Outline, Revalidated, Revalidation, SpaceOutline, Stamp,
+};
 pub use self::failure::{Failure, Refusal};
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
 pub use self::index::{IndexDefinition, IndexInfo, IndexState};
@@ -61,6 +66,7 @@ pub struct Call {
 pub enum Request {
     /// Starts the feed for `spaces`: after `resume` if the node can, and with a reset if not. The node takes no
     /// further call until it has reached `resume`, so nothing that it says is older than what the client has seen.
+    /// An edge gets the feed of every space.
     Follow {
         resume: Option<Position>,
         #[serde(deserialize_with = "counted")]
@@ -98,6 +104,10 @@ pub enum Request {
         space: String,
     },
     Loader(Box<LoaderCall>),
+    Revalidate(Box<Revalidation>),
+    Inquire(Box<Inquiry>),
+    /// An edge's report of itself, on its way to a member.
+    Report(Box<EdgeStatus>),
 }
 
 impl Request {
@@ -115,6 +125,9 @@ impl Request {
             | Request::Rollback(_) => Ok(()),
             Request::Query(call) => call.check(),
             Request::Loader(call) => call.check(),
+            Request::Revalidate(revalidation) => revalidation.check(),
+            Request::Inquire(inquiry) => inquiry.check(),
+            Request::Report(edge) => edge.check(),
             Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
             Request::Scan(scan) => scan.check(),
@@ -130,6 +143,8 @@ impl Request {
             | Request::Prove { .. }
             | Request::Read(_)
             | Request::Scan(_)
+            | Request::Revalidate(_)
+            | Request::Inquire(_)
             | Request::Query(_) => true,
             Request::InTransaction { operation, .. } => {
                 !matches!(**operation, Operation::Write { .. } | Operation::Status)
@@ -145,6 +160,8 @@ impl Request {
             Request::Write(write) => write.command.weight(),
             Request::Query(call) => call.query.weight(),
             Request::Loader(call) => call.weight(),
+            Request::Revalidate(revalidation) => revalidation.read.weight(),
+            Request::Inquire(inquiry) => inquiry.weight(),
             Request::InTransaction { operation, .. } => operation.weight(),
             _ => 0,
         }
@@ -169,6 +186,9 @@ pub enum Reply {
     Indexes(Vec<IndexInfo>),
     QueryCache(QueryCacheReport),
     Loader(LoaderReply),
+    Revalidated(Revalidated),
+    Finding(Box<Finding>),
+    Edges(Vec<EdgeStatus>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -187,4 +207,6 @@ pub enum FromNode {
     Addresses(Vec<String>),
     /// Why the node is about to close the connection.
     Closing(String),
+    /// To an edge, at the start of its feed and whenever this changes.
+    Outline(Arc<Outline>),
 }

@@ -43,25 +43,37 @@ impl Operation {
     pub(super) fn check(&self) -> Result<(), Refusal> {
         match self {
             Operation::Read(read) | Operation::Refresh(read) => read.check(),
-            Operation::Write { mutation, .. } if mutation.condition != Condition::Always => {
-                Err(Refusal::Invalid("a write in a transaction takes no condition: read the key instead".to_owned()))
-            }
             Operation::Write { space, mutation } => {
                 SPACE_NAME_BYTES.check(space.len())?;
+                mutation.check_pending()?;
                 mutation.check()?;
                 REQUEST_ITEMS.check(mutation.items())?;
                 REQUEST_BYTES.check(mutation.weight())
             }
-            Operation::Lookup(lookup) => {
-                SPACE_NAME_BYTES.check(lookup.space.len())?;
-                QUERY_BYTES.check(lookup.weight())
-            }
-            Operation::Query(QueryCall { delivery: Delivery::Stream(_), .. }) => {
-                Err(Refusal::Invalid("a query in a transaction cannot be streamed".to_owned()))
-            }
-            Operation::Query(call) => call.check(),
+            Operation::Lookup(lookup) => lookup.check(),
+            Operation::Query(call) => call.check_in_transaction(),
             Operation::Status => Ok(()),
         }
+    }
+}
+
+impl Mutation {
+    pub(super) fn check_pending(&self) -> Result<(), Refusal> {
+        if self.condition == Condition::Always {
+            return Ok(());
+        }
+        Err(Refusal::Invalid("a write in a transaction takes no condition: read the key instead".to_owned()))
+    }
+}
+
+impl QueryCall {
+    pub(super) fn check_in_transaction(&self) -> Result<(), Refusal> {
+        let misfit = match self.delivery {
+            Delivery::Stream(_) => "a query in a transaction cannot be streamed",
+            _ if self.query.reads_system_data() => "a transaction cannot query the spaces or the members",
+            _ => return self.check(),
+        };
+        Err(Refusal::Invalid(misfit.to_owned()))
     }
 }
 
@@ -75,7 +87,12 @@ pub struct Lookup {
 }
 
 impl Lookup {
-    fn weight(&self) -> usize {
+    pub(super) fn check(&self) -> Result<(), Refusal> {
+        SPACE_NAME_BYTES.check(self.space.len())?;
+        QUERY_BYTES.check(self.weight())
+    }
+
+    pub(super) fn weight(&self) -> usize {
         let of_operand = |operand: &Operand| match operand {
             Operand::Literal(bytes) => bytes.len(),
             Operand::Parameter(name) => name.len(),

@@ -171,15 +171,7 @@ impl Command {
             Command::ClearSpace { space } | Command::DropSpace { space } | Command::ResetQueryCache { space, .. } => {
                 SPACE_NAME_BYTES.check(space.len())
             }
-            Command::Commit(Commit::Prepared(all)) => {
-                for Work { space, checks, mutations } in all {
-                    SPACE_NAME_BYTES.check(space.len())?;
-                    checks.iter().try_for_each(Check::check)?;
-                    mutations.iter().try_for_each(Mutation::check)?;
-                }
-                REQUEST_ITEMS.check(self.items())?;
-                REQUEST_BYTES.check(self.weight())
-            }
+            Command::Commit(Commit::Prepared(all)) => Work::check_all(all),
             Command::Commit(commit) => SETTING_BYTES.check(codec::encode(commit).len()),
             Command::CreateIndex { space, definition } => {
                 SPACE_NAME_BYTES.check(space.len())?;
@@ -196,6 +188,16 @@ impl Command {
 }
 
 impl Work {
+    pub(super) fn check_all(all: &[Work]) -> Result<(), Refusal> {
+        for Work { space, checks, mutations } in all {
+            SPACE_NAME_BYTES.check(space.len())?;
+            checks.iter().try_for_each(Check::check)?;
+            mutations.iter().try_for_each(Mutation::check)?;
+        }
+        REQUEST_ITEMS.check(all.iter().map(Work::items).sum())?;
+        REQUEST_BYTES.check(all.iter().map(Work::weight).sum())
+    }
+
     pub fn weight(&self) -> usize {
         let (checks, mutations) = (self.checks.iter().map(Check::weight), self.mutations.iter().map(Mutation::weight));
         self.space.len() + checks.chain(mutations).sum::<usize>()

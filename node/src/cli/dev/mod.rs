@@ -30,11 +30,14 @@ pub(super) struct Dev {
     /// How many nodes to start
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=7))]
     nodes: u16,
+    /// How many edges to start as well, each following one of those nodes
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=32))]
+    edges: u16,
     /// Where their data and logs are kept, from one run to the next
     #[arg(long, default_value = "freshbound-data")]
     dir: PathBuf,
-    /// The first node's port; the others follow it
-    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_529))]
+    /// The first node's port; the others follow it, and then the edges
+    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_497))]
     base_port: u16,
     #[command(flatten)]
     layers: Layers,
@@ -43,7 +46,7 @@ pub(super) struct Dev {
 impl Dev {
     pub async fn run(self, out: &mut Output) -> Result<(), Failure> {
         self.layers.load()?;
-        let addresses = (0..self.nodes).map(|node| free_address(self.base_port + node));
+        let addresses = (0..self.nodes + self.edges).map(|node| free_address(self.base_port + node));
         let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
         directory::prepare(&self.dir, Shape { nodes: self.nodes, base_port: self.base_port })?;
 
@@ -66,15 +69,22 @@ impl Dev {
         nodes: &mut Vec<NodeProcess>,
         out: &mut Output,
     ) -> Result<(), Failure> {
-        for (number, address) in (1..).zip(addresses) {
-            nodes.push(NodeProcess::start(&self.dir.join(format!("node-{number}")), address, addresses, &self.layers)?);
+        let (voters, edges) = addresses.split_at(self.nodes.into());
+        let peers = if voters.len() > 1 { vec!["--peers".to_owned(), voters.join(",")] } else { Vec::new() };
+        for (number, address) in (1..).zip(voters) {
+            nodes.push(NodeProcess::start(&self.dir.join(format!("node-{number}")), address, &peers, &self.layers)?);
+        }
+        for ((number, address), upstream) in (1..).zip(edges).zip(voters.iter().cycle()) {
+            let flags = ["--edge", "--join", upstream].map(str::to_owned);
+            nodes.push(NodeProcess::start(&self.dir.join(format!("edge-{number}")), address, &flags, &self.layers)?);
         }
         tokio::select! {
             served = try_join_all(addresses.iter().map(|address| await_service(address, &self.dir))) => served?,
             (node, ending) = first_to_end(nodes) => return Err(node.failure_to_start(ending)),
         };
         let document = json!({
-            "addr": addresses.join(","),
+            "addr": voters.join(","),
+            "edges": edges,
             "dir": self.dir.to_string_lossy(),
             "nodes": nodes.iter().map(NodeProcess::document).collect::<Value>(),
         });
@@ -90,11 +100,12 @@ impl Dev {
     }
 
     fn welcome(&self, addresses: &[String], nodes: &[NodeProcess]) -> String {
-        let (program, list) = (process::program_name(), addresses.join(","));
+        let (program, list) = (process::program_name(), addresses[..self.nodes.into()].join(","));
+        let edges = if self.edges > 0 { format!(" and {}", counted(self.edges.into(), "edge")) } else { String::new() };
         let export =
             if list == DEFAULT_ADDRESSES { String::new() } else { format!("  export FRESHBOUND_ADDR={list}\n") };
         format!(
-            "Freshbound is serving on {}, with its data in {}\n\n{}\n\n\
+            "Freshbound is serving on {}{edges}, with its data in {}\n\n{}\n\n\
              Try this in another terminal:\n\n{export}  \
              {program} put greeting hello\n  \
              {program} get greeting --json --addr {}\n  \

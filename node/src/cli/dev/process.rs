@@ -34,12 +34,10 @@ pub(super) struct NodeProcess {
 }
 
 impl NodeProcess {
-    pub fn start(data_dir: &Path, address: &str, peers: &[String], layers: &Layers) -> Result<Self, Failure> {
+    pub fn start(data_dir: &Path, address: &str, flags: &[String], layers: &Layers) -> Result<Self, Failure> {
         let mut arguments: Vec<OsString> = vec!["serve".into(), "--data-dir".into(), data_dir.into()];
         arguments.extend(["--listen".into(), address.into()]);
-        if peers.len() > 1 {
-            arguments.extend(["--peers".into(), peers.join(",").into()]);
-        }
+        arguments.extend(flags.iter().map(OsString::from));
         arguments.extend(layers.arguments());
         let log = data_dir.with_extension("log");
         let log_file = File::options().create(true).append(true).open(&log);

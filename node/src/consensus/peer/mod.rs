@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::id::NodeId;
-use freshbound_protocol::message::{Admin, Failure, Member, Write};
+use freshbound_protocol::message::{Admin, EdgeStatus, Failure, Member, Write};
 use freshbound_protocol::time::LogTime;
 use serde::{Deserialize, Serialize};
 
@@ -63,6 +63,9 @@ pub(super) enum Errand {
     Admin(Admin),
     /// A node's own request to be listed at this address.
     Join(String),
+    /// The latest of the edges in the sender's tree.
+    Report(Vec<EdgeStatus>),
+    Edges,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -92,4 +95,5 @@ pub(super) enum Reply {
         outcomes: Vec<Outcome>,
     },
     Members(Result<Vec<Member>, Failure>),
+    Edges(Vec<EdgeStatus>),
 }

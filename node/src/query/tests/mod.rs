@@ -113,7 +113,7 @@ fn under_random_writes_every_result_cached_or_not_is_that_of_a_naive_model() {
                 let computed = match holder.cache.lookup_result(&key, NOW) {
                     Some(kept) => Some(kept.computed.clone()).inspect(|_| hits += 1),
                     None => holder.compute(query, most_ranges).ok().inspect(|computed| {
-                        let allowance = allowance(&view, view.catalog.space("default").unwrap());
+                        let allowance = allowance(&view.settings, &view.catalog.outline().spaces["default"]);
                         holder.cache.admit_result(ticket, key, computed.clone(), allowance, NOW).unwrap();
                         (runs, rows) = (runs + 1, rows + computed.result.count);
                     }),

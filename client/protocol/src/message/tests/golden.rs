@@ -3,6 +3,7 @@
 //! Each table lists the variants of one enum, in order. In its right column, a word is hexadecimal bytes, or text
 //! after a quote. A number below 251 is one byte; `fb`, `fc` and `fd` lead two, four and eight, least first.
 
+pub(super) mod edges;
 pub(super) mod loaders;
 pub(super) mod queries;
 pub(super) mod transactions;
@@ -19,7 +20,7 @@ use crate::feed::{Cause, Changes, Invalidation, Target};
 use crate::id::{ClusterId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
-    Demand, Effect, Ended, Failure, FromNode, Greeting, Hello, IndexDefinition, IndexInfo, IndexState, Intent,
+    Demand, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo, IndexState, Intent,
     Invalidate, LoaderReply, LoaderStatus, LoaderStep, Matches, Member, Mutation, NodeStatus, OpenTransactions,
     Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting,
     SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
@@ -76,12 +77,13 @@ pub(super) fn callers() -> Table<Caller> {
         (Caller::Client, "00"),
         (Caller::Scout { address: "a:1".into() }, "01 03 'a:1"),
         (Caller::Peer { address: "a:1".into(), cluster: ClusterId(9), to: NodeId(5) }, "02 03 'a:1 09 05"),
+        (Caller::Edge { address: "a:1".into(), level: Some(2) }, "03 03 'a:1 0102"),
     ]
 }
 
 pub(super) fn greetings() -> Table<Greeting> {
-    let welcome = Welcome { node: NodeId(5), cluster: Some(ClusterId(9)), predecessors: vec![ClusterId(6)] };
-    vec![(Greeting::Refused("no".into()), "00 02 'no"), (Greeting::Welcome(welcome), "01 05 0109 0106")]
+    let welcome = Welcome { node: NodeId(5), cluster: Some(ClusterId(9)), predecessors: vec![ClusterId(6)], level: 2 };
+    vec![(Greeting::Refused("no".into()), "00 02 'no"), (Greeting::Welcome(welcome), "01 05 0109 0106 02")]
 }
 
 pub(super) fn requests() -> Table<Request> {
@@ -111,6 +113,9 @@ pub(super) fn requests() -> Table<Request> {
         (Request::Indexes { space: "s".into() }, "0d 01 's"),
         (Request::QueryCache { space: "s".into() }, "0e 01 's"),
         (Request::Loader(Box::new(loaders::call(LoaderStep::Peek))), "0f 01 's 01 'k 01 't 010203 00 010907"),
+        (Request::Revalidate(Box::new(edges::revalidation())), "10 01 's 01 01 'k 000000 0000 0100"),
+        (Request::Inquire(Box::new(edges::inquiries().remove(2).0)), "11 02 01 's 0102 01"),
+        (Request::Report(Box::new(edges::status())), "12 05 03 'a:1 04 02 01 07 03 010203"),
     ]
 }
 
@@ -165,6 +170,7 @@ pub(super) fn admin_requests() -> Table<Admin> {
         (Admin::AddMember { address: "a:1".into() }, "04 03 'a:1"),
         (Admin::RemoveMember { member: "m".into() }, "05 01 'm"),
         (Admin::TransferLeader { member: Some("m".into()) }, "06 01 01 'm"),
+        (Admin::Edges, "07"),
     ]
 }
 
@@ -178,6 +184,10 @@ pub(super) fn from_node() -> Table<FromNode> {
         (FromNode::Reset { position: POSITION, time: LogTime(10) }, "02 0708 0a"),
         (FromNode::Addresses(vec!["a:1".into()]), "03 01 03 'a:1"),
         (FromNode::Closing("bye".into()), "04 03 'bye"),
+        (
+            FromNode::Outline(edges::outline().into()),
+            "05 07 01 01 's 03 010203 0104 01 00 00 04050601 01 01 'n 01 'v 01 05 03 'a:1 05 01",
+        ),
     ]
 }
 
@@ -223,6 +233,7 @@ pub(super) fn replies() -> Table<Reply> {
         transactions: OpenTransactions { count: 31, bytes: 32 },
         loaded: LoaderStatus { values: 33, bytes: 34, leases: 35 },
         warnings: vec!["w".into()],
+        upstream: Some("u".into()),
     };
     let transaction =
         TransactionStatus { cache_size: 4, cached_records: 5, pinned_records: 6, index_weight: 7, checks: 8, bytes: 9 };
@@ -242,7 +253,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Committed { committed, token: TOKEN }, "05 06 0101 0907"),
         (
             Reply::Status(Box::new(status)),
-            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w",
+            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w 01 01 'u",
         ),
         (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 00 00 0203 05 06"),
         (
@@ -259,6 +270,9 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Indexes(vec![index]), "0d 01 01 'i 01 'f 01 00 01 04"),
         (Reply::QueryCache(queries::report()), "0e 02 04050601 07 08 01 01 'q 090a0b 0203 0406"),
         (Reply::Loader(LoaderReply::Absent), "0f 01"),
+        (Reply::Revalidated(edges::revalidated()), "10 04 0203 0a 00 0101"),
+        (Reply::Finding(Box::new(Finding::IsHeld(true))), "11 02 01"),
+        (Reply::Edges(vec![edges::status()]), "12 01 05 03 'a:1 04 02 01 07 03 010203"),
     ]
 }
 
@@ -344,6 +358,7 @@ fn every_reply_is_pinned() {
         (Role::Candidate, "02"),
         (Role::Learner, "03"),
         (Role::Outsider, "04"),
+        (Role::Edge, "05"),
     ]);
 }
 

@@ -1,9 +1,11 @@
 //! `status`. Each address is asked by itself, so the picture is whole just when the cluster is not.
 
+mod tree;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use freshbound_client::{ByteRange, Client, Error as ClientError, NodeStatus, Role};
+use freshbound_client::{ByteRange, Client, EdgeStatus, Error as ClientError, Member, NodeStatus, Role};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
@@ -20,6 +22,7 @@ const WORK_HEADINGS: [&str; 8] =
     ["ADDRESS", "QUERIES RUN", "QUERY HITS", "CACHED RESULTS", "STREAMS", "TRANSACTIONS", "LOADED VALUES", "LEASES"];
 
 struct Answer {
+    client: Client,
     status: NodeStatus,
     has_quorum: bool,
 }
@@ -35,20 +38,23 @@ pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure
     }
     let answered: Vec<&Answer> = answers.iter().flatten().collect();
     let authority = |answer: &Answer| (answer.has_quorum, answer.status.term, answer.status.role == Role::Leader);
-    let Some(Answer { status: view, has_quorum }) = answered.iter().copied().max_by_key(|answer| authority(answer))
+    let Some(best @ Answer { status: view, has_quorum, .. }) =
+        answered.iter().copied().max_by_key(|answer| authority(answer))
     else {
         let causes: Vec<String> = answers.iter().filter_map(|answer| answer.as_ref().err()).map(cause).collect();
         return Err(target.unreachable(ClientError::Unavailable(format!("no node answers ({})", causes.join("; ")))));
     };
+    let (members, edges) = census(best).await;
     // A leader that is cut off goes on calling itself one.
-    let leader = view.members.iter().find(|member| *has_quorum && Some(member.id) == view.leader);
+    let leader = members.iter().find(|member| *has_quorum && member.role == Role::Leader);
     let warnings = warnings(&answered);
     let nodes = || addresses.iter().zip(&answers);
     let document = json!({
         "cluster": view.cluster.map(|cluster| cluster.to_string()),
         "quorum": has_quorum,
         "leader": leader.map(|leader| &leader.address),
-        "members": view.members.iter().map(member::document).collect::<Value>(),
+        "members": members.iter().map(member::document).collect::<Value>(),
+        "edges": edges.iter().map(|edge| tree::document(edge, &members, &edges)).collect::<Value>(),
         "nodes": nodes().map(|(address, answer)| document(address, answer)).collect::<Value>(),
         "warnings": warnings,
     });
@@ -59,12 +65,16 @@ pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure
         (true, None) => "changing its leader".to_owned(),
     };
     let mut text = match view.cluster {
-        Some(cluster) => format!("cluster {cluster}, {}, {state}\n\n", counted(view.members.len() as u64, "member")),
+        Some(cluster) => format!("cluster {cluster}, {}, {state}\n\n", counted(members.len() as u64, "member")),
+        None if view.role == Role::Edge => "no cluster yet: the edge is looking for its upstream\n\n".to_owned(),
         None => "no cluster yet: the node is waiting for its peers\n\n".to_owned(),
     };
     text += &output::table(&HEADINGS, nodes().map(|(address, answer)| row(address, answer)));
     let work = nodes().filter_map(|(address, answer)| Some(work_row(address, &answer.as_ref().ok()?.status)));
     text += &format!("\n\n{}", output::table(&WORK_HEADINGS, work));
+    if !edges.is_empty() {
+        text += &format!("\n\n{}", tree::table(&members, &edges));
+    }
     text.extend(warnings.iter().map(|warning| format!("\nwarning: {}", escape(warning))));
     out.result(&document, text)
 }
@@ -77,7 +87,13 @@ pub(super) async fn prove_quorum(client: &Client) -> Result<(), ClientError> {
 async fn ask(address: &str, patience: Duration) -> Result<Answer, ClientError> {
     let client = client_builder(patience).connect([address]).await?;
     let has_quorum = prove_quorum(&client).await.is_ok();
-    Ok(Answer { status: client.status().await?, has_quorum })
+    Ok(Answer { status: client.status().await?, client, has_quorum })
+}
+
+/// The members and the edges as the leader sees them, or else the members as this node does.
+async fn census(Answer { client, status, has_quorum }: &Answer) -> (Vec<Member>, Vec<EdgeStatus>) {
+    let asked = if *has_quorum { tokio::try_join!(client.members(), client.edges()).ok() } else { None };
+    asked.unwrap_or_else(|| (status.members.clone(), Vec::new()))
 }
 
 fn warnings(answered: &[&Answer]) -> Vec<String> {
@@ -96,7 +112,7 @@ fn cause(error: &ClientError) -> String {
 }
 
 fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
-    let Answer { status, has_quorum } = match answer {
+    let Answer { status, has_quorum, .. } = match answer {
         Ok(answer) => answer,
         Err(error) => return json!({ "address": address, "reachable": false, "error": cause(error) }),
     };
@@ -107,6 +123,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
         "id": status.id.to_string(),
         "cluster": status.cluster.map(|cluster| cluster.to_string()),
         "role": status.role.to_string(),
+        "upstream": status.upstream,
         "quorum": has_quorum,
         "term": status.term,
         "position": status.position,
@@ -135,7 +152,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
 }
 
 fn row(address: &str, answer: &Result<Answer, ClientError>) -> Vec<String> {
-    let Answer { status, has_quorum } = match answer {
+    let Answer { status, has_quorum, .. } = match answer {
         Ok(answer) => answer,
         Err(error) => {
             let cause = cause(error).replacen(&format!("{address}: "), "", 1);

@@ -1,0 +1,91 @@
+//! Fills: reading the keys that the database cache missed, and offering them to it.
+
+use bytes::Bytes;
+use freshbound_client::clock;
+use freshbound_protocol::cache::{Fill, Scope};
+use freshbound_protocol::data::{Found, Tier};
+use freshbound_protocol::id::SpaceId;
+use freshbound_protocol::limits::REPLY_BYTES;
+use freshbound_protocol::message::{Answer, Failure, Read, Refusal, Reply, Request};
+use freshbound_protocol::range::Slice;
+use freshbound_protocol::time::LogTime;
+
+use super::Reader;
+use crate::source::{ANY_PROOF, Source, Upstream, tier_of_upstream, wrong_reply};
+use crate::store::{Space, Store, View};
+
+/// The keys that a read, whose bound is proven, did not find in memory.
+pub(super) struct Missed<'a> {
+    pub name: &'a str,
+    pub space: SpaceId,
+    pub scope: &'a Scope,
+    pub slice: &'a Slice,
+    pub keys: Vec<Bytes>,
+    pub log_time: LogTime,
+}
+
+impl Reader {
+    /// An answer for each key. `None` if the read has to start again.
+    pub(super) async fn fill(&self, missed: Missed<'_>) -> Result<Option<Vec<Answer>>, Failure> {
+        let ticket = self.holder.cache.ticket(missed.scope);
+        let answers = match &self.source {
+            Source::Member(replica) => self.read_store(&replica.store, &missed).await?,
+            Source::Edge(upstream) => read_upstream(upstream, &missed).await?,
+        };
+        if let Some(answers) = answers.as_ref().filter(|_| self.holder.schema().settings.db_cache) {
+            let fills = missed.keys.iter().zip(answers).map(|(key, answer)| missed.fill(key, answer));
+            self.holder.cache.admit_all(ticket, fills, clock::now());
+        }
+        Ok(answers)
+    }
+
+    async fn read_store(&self, store: &Store, missed: &Missed<'_>) -> Result<Option<Vec<Answer>>, Refusal> {
+        let view = store.view();
+        let true_at = view.catalog.position.index;
+        let Some(space) = view.catalog.space(missed.name).ok().filter(|space| space.id == missed.space).cloned() else {
+            self.holder.reach(true_at).await;
+            return Ok(None);
+        };
+        let (keys, slice) = (missed.keys.clone(), missed.slice.clone());
+        let found = self.on_thread(move || read_keys(&view, &space, &keys, &slice)).await?;
+        let deadlines = found.iter().filter_map(|found| found.as_ref()?.deadline);
+        let is_settled = self.may_hand_on(true_at, deadlines, missed.log_time).await;
+        Ok(is_settled.then(|| found.into_iter().map(|found| Answer { found, tier: Tier::Store, true_at }).collect()))
+    }
+}
+
+impl Missed<'_> {
+    fn fill<'a>(&'a self, key: &'a [u8], answer: &'a Answer) -> Fill<'a> {
+        Fill { space: self.space, key, slice: self.slice, found: answer.found.as_ref(), true_at: answer.true_at }
+    }
+}
+
+async fn read_upstream(upstream: &Upstream, missed: &Missed<'_>) -> Result<Option<Vec<Answer>>, Failure> {
+    let (space, keys, slice) = (missed.name.to_owned(), missed.keys.clone(), missed.slice.clone());
+    match upstream.ask(Request::Read(Read { space, keys, slice, demand: ANY_PROOF })).await? {
+        Reply::Answers(mut reply) if reply.answers.len() == missed.keys.len() => {
+            reply.answers.iter_mut().for_each(|answer| answer.tier = tier_of_upstream(answer.tier));
+            Ok((reply.space == missed.space).then_some(reply.answers))
+        }
+        _ => Err(wrong_reply()),
+    }
+}
+
+fn read_keys(view: &View, space: &Space, keys: &[Bytes], slice: &Slice) -> Result<Vec<Option<Found>>, Refusal> {
+    let mut bytes = 0;
+    let read = |key: &Bytes| {
+        let found = view.read(space, key, slice, REPLY_BYTES.most as usize - bytes);
+        bytes += weight(found.as_ref());
+        REPLY_BYTES.check(bytes)?;
+        #[cfg(feature = "faults")]
+        if let Some(hooks) = crate::faults::installed() {
+            (hooks.after_store_read)(key);
+        }
+        Ok(found)
+    };
+    keys.iter().map(read).collect()
+}
+
+pub(super) fn weight(found: Option<&Found>) -> usize {
+    found.map_or(0, |found| found.content.weight())
+}
