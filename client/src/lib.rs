@@ -49,10 +49,10 @@ pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
 pub use freshbound_protocol::feed::Cause;
 pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, Token, Version};
 pub use freshbound_protocol::message::{
-    Action, CacheStatus, CachedQuery, Condition, EdgeStatus, Effect, Ended, IndexDefinition, IndexInfo, IndexState,
-    LoaderStatus, Matches, Member, Mutation, NodeStatus, NotCached, OpenTransactions, QueryCacheChanges,
-    QueryCacheLimits, QueryCacheMode, QueryCacheReport, QueryStatus, Refusal, Role, Setting, SpaceChanges, SpaceInfo,
-    SpaceOptions, SpaceSource, Subject, TransactionStatus, WhenFull,
+    Action, CacheStatus, CachedQuery, Condition, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus, Effect,
+    Ended, IndexDefinition, IndexInfo, IndexState, LoaderStatus, Matches, Member, Mutation, NodeStatus, NotCached,
+    OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport, QueryStatus, Refusal,
+    Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, WhenFull,
 };
 pub use freshbound_protocol::order::Kind;
 pub use freshbound_protocol::query::{Filter, Operand, Query, QueryRow, Span, Statistics, Term};

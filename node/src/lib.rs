@@ -1,7 +1,7 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `loader`, `transaction`, `query`, `cache`, `source`, `feed`, `consensus`,
-//! `store`, `disk`, and then the protocol crate, which holds the rules of proofs and fills.
+//! Imports run one way: `cli`, `server`, `loader`, `transaction`, `query`, `cache`, `source`, `feed`, `tier`,
+//! `consensus`, `store`, `disk`, and then the protocol crate, which holds the rules of proofs and fills.
 
 mod blocking;
 mod cache;

@@ -135,6 +135,8 @@ pub enum Tier {
     Peer,
     /// The application's own loader.
     Origin,
+    /// A node's disk tier.
+    Disk,
 }
 
 impl fmt::Display for Tier {
@@ -146,6 +148,7 @@ impl fmt::Display for Tier {
             Tier::Transaction => "transaction",
             Tier::Peer => "peer",
             Tier::Origin => "origin",
+            Tier::Disk => "disk",
         })
     }
 }

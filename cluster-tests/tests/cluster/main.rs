@@ -7,6 +7,7 @@ mod cli_query;
 mod import;
 
 mod bad_input;
+mod disk_tier;
 mod durability;
 mod edges;
 mod freshness;

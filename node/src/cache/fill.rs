@@ -6,12 +6,12 @@ use freshbound_protocol::cache::{Fill, Scope};
 use freshbound_protocol::data::{Found, Tier};
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::limits::REPLY_BYTES;
-use freshbound_protocol::message::{Answer, Failure, Read, Refusal, Reply, Request};
+use freshbound_protocol::message::{Answer, Failure, Refusal};
 use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::LogTime;
 
 use super::Reader;
-use crate::source::{ANY_PROOF, Source, Upstream, tier_of_upstream, wrong_reply};
+use crate::source::Source;
 use crate::store::{Space, Store, View};
 
 /// The keys that a read, whose bound is proven, did not find in memory.
@@ -30,7 +30,7 @@ impl Reader {
         let ticket = self.holder.cache.ticket(missed.scope);
         let answers = match &self.source {
             Source::Member(replica) => self.read_store(&replica.store, &missed).await?,
-            Source::Edge(upstream) => read_upstream(upstream, &missed).await?,
+            Source::Edge(upstream) => super::upstream::read(&self.holder, upstream, &missed, ticket).await?,
         };
         if let Some(answers) = answers.as_ref().filter(|_| self.holder.schema().settings.db_cache) {
             let fills = missed.keys.iter().zip(answers).map(|(key, answer)| missed.fill(key, answer));
@@ -57,17 +57,6 @@ impl Reader {
 impl Missed<'_> {
     fn fill<'a>(&'a self, key: &'a [u8], answer: &'a Answer) -> Fill<'a> {
         Fill { space: self.space, key, slice: self.slice, found: answer.found.as_ref(), true_at: answer.true_at }
-    }
-}
-
-async fn read_upstream(upstream: &Upstream, missed: &Missed<'_>) -> Result<Option<Vec<Answer>>, Failure> {
-    let (space, keys, slice) = (missed.name.to_owned(), missed.keys.clone(), missed.slice.clone());
-    match upstream.ask(Request::Read(Read { space, keys, slice, demand: ANY_PROOF })).await? {
-        Reply::Answers(mut reply) if reply.answers.len() == missed.keys.len() => {
-            reply.answers.iter_mut().for_each(|answer| answer.tier = tier_of_upstream(answer.tier));
-            Ok((reply.space == missed.space).then_some(reply.answers))
-        }
-        _ => Err(wrong_reply()),
     }
 }
 

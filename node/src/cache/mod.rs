@@ -3,9 +3,11 @@
 //! The actor applies the settings, frees memory, and carries out the invalidations of a member's store. A read sends it
 //! no message: the [`Reader`] looks straight into the map that it maintains, and fills that by ticket.
 
+pub mod computed;
 mod fill;
 mod reader;
 mod turns;
+mod upstream;
 
 use std::sync::Arc;
 use std::time::Duration;

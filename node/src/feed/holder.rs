@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use freshbound_client::clock;
 use freshbound_client::relay::Proofs;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::feed::{Changes, Target};
-use freshbound_protocol::id::Position;
+use freshbound_protocol::id::{ClusterId, Position};
 use freshbound_protocol::message::Outline;
 use freshbound_protocol::time::{LogTime, Moment};
 use parking_lot::Mutex;
@@ -17,10 +18,13 @@ use tokio::sync::watch;
 
 use super::Schema;
 use crate::settings::Startup;
+use crate::tier::Tier;
 
 pub struct Holder {
     /// The database cache's entries, with the history and the proof that they share with subscribers.
     pub cache: Arc<Cache>,
+    /// It carries out each invalidation before the cache does, so the position covers it too.
+    pub tier: Arc<Tier>,
     pub proofs: Arc<Proofs>,
     pub startup: Startup,
     schema: ArcSwap<Schema>,
@@ -33,11 +37,11 @@ pub struct Holder {
 
 impl Holder {
     /// Its cache starts with no room, until the database cache's actor gives it some.
-    pub fn new(position: Position, outline: Outline, startup: Startup) -> Self {
+    pub fn new(position: Position, outline: Outline, startup: Startup, tier: Arc<Tier>) -> Self {
         let (proofs, trouble, gaps, has_unreachable_entries) = Default::default();
         let (cache, index) = (Arc::new(Cache::new(position, 0, 0)), watch::Sender::new(position.index));
         let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup));
-        Self { cache, proofs, startup, schema, index, trouble, gaps, has_unreachable_entries }
+        Self { cache, tier, proofs, startup, schema, index, trouble, gaps, has_unreachable_entries }
     }
 
     pub fn schema(&self) -> Arc<Schema> {
@@ -46,7 +50,9 @@ impl Holder {
 
     /// To be called before the changes that led to it are applied.
     pub fn set_outline(&self, outline: Arc<Outline>) {
-        self.schema.store(Arc::new(Schema::new(outline, &self.startup)));
+        let schema = Schema::new(outline, &self.startup);
+        self.tier.configure(&schema.settings);
+        self.schema.store(Arc::new(schema));
     }
 
     pub fn apply(&self, all: impl IntoIterator<Item = Changes>) {
@@ -54,6 +60,7 @@ impl Holder {
             let mut targets = changes.invalidations.iter().map(|invalidation| &invalidation.target);
             let is_of_whole_space =
                 targets.any(|it| matches!(it, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results));
+            self.tier.apply(&changes);
             self.cache.apply(Arc::new(changes));
             self.has_unreachable_entries.fetch_or(is_of_whole_space, Relaxed);
         }
@@ -69,9 +76,30 @@ impl Holder {
 
     /// Gives an edge its first position.
     pub fn start_at(&self, position: Position, time: LogTime) {
+        self.tier.reset(position);
         self.cache.reset(position, time);
         self.index.send_replace(position.index);
         self.proofs.wanted.notify_one();
+    }
+
+    /// Puts the disk tier on the feed once the cluster is known, and again if that changes.
+    pub async fn lead_tier(self: Arc<Self>, mut clusters: watch::Receiver<Option<ClusterId>>) {
+        loop {
+            let cluster = *clusters.borrow_and_update();
+            let lead = async {
+                if let Some(cluster) = cluster {
+                    self.tier.follow(cluster, self.cache.clone());
+                    self.prove(clock::now(), Duration::ZERO).await;
+                    self.tier.settle();
+                }
+                std::future::pending().await
+            };
+            tokio::select! {
+                biased;
+                changed = clusters.changed() => if changed.is_err() { return },
+                () = lead => {}
+            }
+        }
     }
 
     /// How many times it has been reset.

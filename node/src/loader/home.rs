@@ -18,6 +18,7 @@ use freshbound_protocol::range::ByteRange;
 use tokio::time::{Instant, timeout_at};
 
 use super::leases::Leases;
+use crate::cache::computed::{Recalled, Shelf, recall, shelve};
 use crate::cache::{Reader, room_for_values};
 use crate::feed::Holder;
 use crate::source::{Source, wrong_reply};
@@ -41,6 +42,8 @@ struct Place {
     slot: Bytes,
     max_age: Option<Duration>,
     cluster: ClusterId,
+    /// What the disk tier had, if the memory had nothing when the call came.
+    on_disk: Option<Recalled<Bytes>>,
 }
 
 impl Home {
@@ -50,8 +53,10 @@ impl Home {
 
     pub async fn answer(&self, call: LoaderCall, cluster: ClusterId) -> Result<LoaderReply, Failure> {
         let space = self.holder.schema().loader_space(&call.space)?.id;
-        let slot = codec::encode(&(space, &call.key, call.slot)).into();
-        let place = Place { space, key: call.key, slot, max_age: call.max_age, cluster };
+        let slot: Bytes = codec::encode(&(space, &call.key, call.slot)).into();
+        let is_about_lease = matches!(call.step, LoaderStep::Renew(_) | LoaderStep::Release(_));
+        let on_disk = if is_about_lease { None } else { self.recall(space, &slot).await };
+        let place = Place { space, key: call.key, slot, max_age: call.max_age, cluster, on_disk };
         Ok(match call.step {
             LoaderStep::Peek => self.shared(&place).map_or(LoaderReply::Absent, LoaderReply::Found),
             LoaderStep::Load(if_busy) => match self.shared(&place) {
@@ -148,13 +153,40 @@ impl Home {
             return Ok(if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Found(first) });
         }
         let computed = Computed { true_at: index, ..computed };
-        let bytes = room_for_values(cache, &self.holder.schema().settings);
-        let allowance =
-            Allowance { space: own, results: u64::MAX, bytes, bytes_of_one: bytes, bytes_of_all_spaces: bytes };
-        match cache.admit_result(ticket, place.slot.clone(), computed.clone(), allowance, now) {
-            Ok(()) | Err(Rejection::TooLarge) => Ok(LoaderReply::Accepted(computed.terms())),
-            Err(Rejection::Outdated) => Ok(LoaderReply::Discarded),
+        if cache.admit_result(ticket, place.slot.clone(), computed.clone(), self.allowance(own), now)
+            == Err(Rejection::Outdated)
+        {
+            return Ok(LoaderReply::Discarded);
         }
+        shelve(&self.holder, Shelf::Values, &place.slot, ticket, &computed);
+        Ok(LoaderReply::Accepted(computed.terms()))
+    }
+
+    /// Looks on the disk for a value that is not in memory, and brings it back there if there is room.
+    async fn recall(&self, space: SpaceId, slot: &Bytes) -> Option<Recalled<Bytes>> {
+        let cache = &self.holder.cache;
+        if cache.lookup_value(slot, clock::now()).is_some() {
+            return None;
+        }
+        let recalled: Recalled<Bytes> = recall(&self.holder, Shelf::Values, slot).await?;
+        let _admissions = self.leases.lock();
+        if cache.lookup_value(slot, clock::now()).is_none() {
+            cache
+                .admit_result(
+                    recalled.ticket,
+                    slot.clone(),
+                    recalled.computed.clone(),
+                    self.allowance(space),
+                    recalled.made,
+                )
+                .ok();
+        }
+        Some(recalled)
+    }
+
+    fn allowance(&self, space: SpaceId) -> Allowance {
+        let bytes = room_for_values(&self.holder.cache, &self.holder.schema().settings);
+        Allowance { space, results: u64::MAX, bytes, bytes_of_one: bytes, bytes_of_all_spaces: bytes }
     }
 
     /// The position of the first invalidation since a ticket that touches `made_from`, if that is one of the key and is
@@ -176,15 +208,23 @@ impl Home {
     fn shared(&self, place: &Place) -> Option<Shared> {
         let (cache, now, settings) = (&self.holder.cache, clock::now(), &self.holder.schema().settings);
         let index = cache.index();
-        let kept = cache.lookup_value(&place.slot, now).filter(|_| settings.db_cache)?;
-        let (loaded_ago, longest) = (now.since(kept.filled), Some(settings.db_cache_time).filter(|it| !it.is_zero()));
-        if [place.max_age, longest].into_iter().flatten().any(|most| loaded_ago >= most) {
+        let longest = Some(settings.db_cache_time).filter(|longest| !longest.is_zero());
+        let is_young = |made| [place.max_age, longest].into_iter().flatten().all(|most| now.since(made) < most);
+        let on_disk = place.on_disk.as_ref().filter(|it| cache.may_share_result(it.ticket, &it.computed, index, now));
+        let kept = cache.lookup_value(&place.slot, now).filter(|_| settings.db_cache);
+        let (computed, made, tier) = match (&kept, on_disk) {
+            (Some(kept), on_disk) if on_disk.is_none_or(|on_disk| on_disk.made != kept.filled) => {
+                (&kept.computed, kept.filled, Tier::Memory)
+            }
+            (_, on_disk) => on_disk.map(|on_disk| (&on_disk.computed, on_disk.made, Tier::Disk))?,
+        };
+        if !is_young(made) {
             return None;
         }
-        let mut others = kept.computed.dependencies.spaces();
+        let mut others = computed.dependencies.spaces();
         others.retain(|space| *space != place.space);
-        let computed = Computed { true_at: kept.computed.true_at.max(index), ..kept.computed.clone() };
-        Some(Shared { computed, other_spaces: self.names(&others), loaded_ago, tier: Tier::Memory })
+        let computed = Computed { true_at: computed.true_at.max(index), ..computed.clone() };
+        Some(Shared { computed, other_spaces: self.names(&others), loaded_ago: now.since(made), tier })
     }
 
     /// Also true if the space is gone. It ends at or after the position that it looked at.

@@ -1,4 +1,4 @@
-//! Getting a result that is not cached: a member runs the query, and an edge asks its upstream.
+//! Getting a result that is not cached: a member runs the query, and an edge asks its disk, or else its upstream.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::execution::Execution;
 use super::run::Patience;
 use super::{Queries, Timing};
+use crate::cache::computed::{Shelf, recall};
 use crate::source::{ANY_PROOF, Upstream, tier_of_upstream, wrong_reply};
 use crate::store::View;
 
@@ -48,6 +49,22 @@ impl Queries {
         is_settled.then_some(computed).transpose()
     }
 
+    /// For a query whose bound an edge has proven.
+    pub(super) async fn fetch(
+        &self,
+        upstream: &Upstream,
+        call: &QueryCall,
+        is_cached: bool,
+        timing: Timing,
+    ) -> Result<(Computed, Tier), Failure> {
+        if is_cached
+            && let Some(recalled) = recall(&self.holder, Shelf::Results, &call.query.cache_key(&call.space)).await
+        {
+            return Ok((recalled.computed, Tier::Disk));
+        }
+        ask(upstream, call, is_cached, timing).await
+    }
+
     /// Dropping the future asks the work to stop.
     pub(super) async fn on_thread<T: Send + 'static>(
         &self,
@@ -66,8 +83,8 @@ impl Queries {
     }
 }
 
-/// For a query whose bound the edge has proven. The result has its dependencies if it is to be cached or tracked.
-pub(super) async fn upstream(
+/// The result has its dependencies if it is to be cached or tracked.
+async fn ask(
     upstream: &Upstream,
     call: &QueryCall,
     is_cached: bool,

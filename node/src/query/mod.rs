@@ -42,6 +42,7 @@ use tokio::time::Instant;
 pub use self::cursor::Cursor;
 pub use self::operands::Operands;
 pub use self::policy::report;
+use crate::cache::computed::{Shelf, shelve};
 use crate::cache::{Reader, Turn, Turns};
 use crate::feed::{Holder, Schema};
 use crate::source::Source;
@@ -152,11 +153,14 @@ impl Queries {
                         .await?
                         .map(|it| (it, Tier::Store))
                 }
-                Source::Edge(upstream) => Some(compute::upstream(upstream, &call, caching.is_ok(), timing).await?),
+                Source::Edge(upstream) => Some(self.fetch(upstream, &call, caching.is_ok(), timing).await?),
             };
             // A gap revokes the proof that this query went on with.
             if let Some((computed, tier)) = computed.filter(|_| self.holder.gaps() == gaps) {
                 let ran = Ran { not_cached: self.keep(&call, &computed, caching).err(), computed, tier };
+                if matches!(self.source, Source::Edge(_)) && ran.not_cached.is_none() && tier != Tier::Disk {
+                    shelve(&self.holder, Shelf::Results, &call.query.cache_key(&call.space), ticket, &ran.computed);
+                }
                 lead.into_iter().for_each(|lead| lead.finish((ticket, ran.clone())));
                 return Ok((ran.into_answer(&call, age, timing), turn));
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::message::{
-    Admin, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Role, Setting, SpaceInfo,
+    Admin, DirectoryStatus, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Role, Setting, SpaceInfo,
 };
 use freshbound_protocol::time::Moment;
 
@@ -127,7 +127,11 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         loaded: node.loaders.status(),
         warnings: trouble.into_iter().collect(),
         upstream: None,
+        disk: holder.tier.status(),
     };
+    for DirectoryStatus { path, trouble, .. } in &status.disk.directories {
+        status.warnings.extend(trouble.iter().map(|trouble| format!("the disk tier does without {path}: {trouble}")));
+    }
     match source {
         Source::Member(replica) => {
             let consensus = &replica.consensus;

@@ -97,7 +97,7 @@ pub fn serve(Options { data_dir, listen, advertise, seeds, is_edge, startup }: O
     let system = actix::System::new();
     let served = system.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let node = Node::start(opened, address, startup).await;
+        let node = Node::start(opened, address, startup, &data_dir).await;
         let node = Arc::new(node.map_err(|refusal| ServeError::BadAddress(refusal.to_string()))?);
         listener::start(listener, node.clone())?;
         tracing::info!(node = %node.source.id(), "listening on {listen}, as {}", node.source.address());

@@ -1,6 +1,6 @@
 //! The parts of a running node, as its connections share them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use actix::Actor;
@@ -16,6 +16,7 @@ use crate::loader::Loaders;
 use crate::query::Queries;
 use crate::settings::Startup;
 use crate::source::{Identity, Replica, Source, Upstream};
+use crate::tier::Tier;
 use crate::transaction::Transactions;
 
 /// What a node has read from its data directory.
@@ -38,24 +39,27 @@ pub(super) struct Node {
 
 impl Node {
     /// Starts the actors on the current thread, and Raft or the search for an upstream.
-    pub async fn start(opened: Opened, address: String, startup: Startup) -> Result<Self, Refusal> {
-        let (source, holder) = match opened {
+    pub async fn start(opened: Opened, address: String, startup: Startup, data_dir: &Path) -> Result<Self, Refusal> {
+        let (position, outline) = match &opened {
+            Opened::Member { files, .. } => (files.store.view().catalog.position, files.store.view().catalog.outline()),
+            Opened::Edge { identity, .. } => {
+                (Position::default(), Outline { settings: identity.settings(), ..Outline::default() })
+            }
+        };
+        let tier = Arc::new(Tier::open(&startup.resolve(&outline.settings), data_dir).await);
+        let holder = Arc::new(Holder::new(position, outline, startup, tier));
+        let cache = DatabaseCache::new(holder.clone()).start();
+        let source = match opened {
             Opened::Member { files, seeds } => {
-                let (store, view) = (files.store.clone(), files.store.view());
-                let holder = Arc::new(Holder::new(view.catalog.position, view.catalog.outline(), startup));
-                drop(view);
-                let cache = DatabaseCache::new(holder.clone()).start();
+                let store = files.store.clone();
                 let consensus = Consensus::start(files, address, seeds, cache.recipient()).await;
                 Feed::new(holder.clone(), ReadIndexes::new(consensus.clone())).start();
                 let proposer = Proposer::start(consensus.clone());
-                (Source::Member(Arc::new(Replica { store, consensus, proposer })), holder)
+                Source::Member(Arc::new(Replica { store, consensus, proposer }))
             }
-            Opened::Edge { identity, file } => {
-                let holder = Arc::new(Holder::new(Position::default(), Outline::default(), startup));
-                DatabaseCache::new(holder.clone()).start();
-                (Source::Edge(Upstream::start(identity, file, address, holder.clone())?), holder)
-            }
+            Opened::Edge { identity, file } => Source::Edge(Upstream::start(identity, file, address, holder.clone())?),
         };
+        actix::spawn(holder.clone().lead_tier(source.watch_cluster()));
         let reader = Arc::new(Reader::new(holder.clone(), source.clone()));
         let queries = Arc::new(Queries::new(holder.clone(), source.clone(), reader.clone()));
         Ok(Self {

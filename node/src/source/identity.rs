@@ -1,5 +1,6 @@
 //! What an edge keeps from one run to the next.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
@@ -25,6 +26,8 @@ pub(super) struct LastRun {
     pub cluster: ClusterId,
     pub level: u32,
     pub members: Vec<String>,
+    /// The cluster's. Without them the disk tier could start with less room than it has filled.
+    pub settings: BTreeMap<String, String>,
 }
 
 impl Identity {
@@ -40,6 +43,11 @@ impl Identity {
             identity.write(&path).in_file(&path)?;
         }
         Ok(identity)
+    }
+
+    /// What `config set` had set when the edge last ran.
+    pub fn settings(&self) -> BTreeMap<String, String> {
+        self.last_run.as_ref().map(|last| last.settings.clone()).unwrap_or_default()
     }
 
     pub(super) fn write(&self, path: &Path) -> io::Result<()> {
@@ -64,7 +72,12 @@ mod tests {
     use super::{ClusterId, Directory, Identity, LastRun, NodeId};
 
     fn last_run() -> Option<LastRun> {
-        Some(LastRun { cluster: ClusterId(2), level: 3, members: vec!["m:1".to_owned()] })
+        Some(LastRun {
+            cluster: ClusterId(2),
+            level: 3,
+            members: vec!["m:1".to_owned()],
+            settings: [("n".to_owned(), "v".to_owned())].into(),
+        })
     }
 
     #[test]
@@ -84,6 +97,9 @@ mod tests {
         Identity { id: NodeId(1), given: vec!["a:1".to_owned()], last_run: last_run() }
             .write(temporary.path())
             .unwrap();
-        assert_eq!(crate::hex(&std::fs::read(temporary.path()).unwrap()), "010103613a3101020301036d3a31f7717f2b");
+        assert_eq!(
+            crate::hex(&std::fs::read(temporary.path()).unwrap()),
+            "010103613a3101020301036d3a3101016e01762a496168"
+        );
     }
 }

@@ -151,9 +151,12 @@ impl Edge {
         let (mut outlook, mut kept) = (self.outlook.subscribe(), self.identity.clone());
         while outlook.changed().await.is_ok() {
             let members = outlook.borrow().members.iter().map(|(_, address)| address.clone()).collect();
-            let Welcome { cluster, level, .. } = self.welcome();
-            let identity =
-                Identity { last_run: cluster.map(|cluster| LastRun { cluster, level, members }), ..kept.clone() };
+            let (Welcome { cluster, level, .. }, settings) =
+                (self.welcome(), self.holder.schema().outline.settings.clone());
+            let identity = Identity {
+                last_run: cluster.map(|cluster| LastRun { cluster, level, members, settings }),
+                ..kept.clone()
+            };
             if identity != kept {
                 let path = file.clone();
                 match blocking(move || identity.write(&path).map(|()| identity)).await {
@@ -195,9 +198,17 @@ impl Downstream for Edge {
         if before.as_ref().is_none_or(|before| before.address != address) {
             tracing::info!(level, "following {address}");
         }
-        if before.is_some_and(|before| before.upstream.cluster != welcome.cluster) {
+        match before {
+            // The feed then brings what the disk tier has missed, if it still can.
+            None => {
+                let warm = welcome.cluster.and_then(|cluster| self.holder.tier.resume_point(cluster));
+                warm.into_iter().for_each(|position| self.holder.start_at(position, LogTime::default()));
+            }
             // A recovered cluster may have lost writes, so nothing that is held of its predecessor can be trusted.
-            self.holder.reset(Position::default(), LogTime::default());
+            Some(before) if before.upstream.cluster != welcome.cluster => {
+                self.holder.reset(Position::default(), LogTime::default());
+            }
+            Some(_) => {}
         }
         self.cluster.send_if_modified(|known| std::mem::replace(known, welcome.cluster) != welcome.cluster);
         Some(self.holder.cache.with_history(History::position)).filter(|position| *position != Position::default())

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::core::{ALLOCATION_OVERHEAD, Weigh};
+use crate::codec::{self, DecodeError};
 use crate::data::{Content, Field, Fields, Found};
 use crate::feed::{Invalidation, Target};
 use crate::id::Version;
@@ -25,7 +27,7 @@ pub struct Held {
     known: Known,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum Known {
     Absent,
     Value(Bytes),
@@ -33,10 +35,12 @@ enum Known {
 }
 
 /// Every field that the record has in `range`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "(ByteRange, Fields)")]
 struct Segment {
     range: ByteRange,
     fields: Fields,
+    #[serde(skip)]
     heap_bytes: usize,
 }
 
@@ -47,10 +51,7 @@ impl Segment {
         if fields.len() >= slice.most_fields() {
             range.end = Some(fields.last().map_or_else(|| range.start.clone(), |last| successor(&last.name)));
         }
-        let per_field = size_of::<Field>() + 2 * ALLOCATION_OVERHEAD;
-        let field_bytes: usize = fields.iter().map(|field| per_field + field.name.len() + field.value.len()).sum();
-        let heap_bytes = size_of::<Self>() + 3 * ALLOCATION_OVERHEAD + range.weight() + field_bytes;
-        Self { range, fields: fields.clone(), heap_bytes }
+        Self::from((range, fields.clone()))
     }
 
     fn answer(&self, slice: &Slice) -> Option<Fields> {
@@ -59,6 +60,15 @@ impl Segment {
         }
         let fields = self.fields.narrow(&slice.range, slice.most_fields());
         (self.range.covers(&slice.range) || fields.len() == slice.most_fields()).then_some(fields)
+    }
+}
+
+impl From<(ByteRange, Fields)> for Segment {
+    fn from((range, fields): (ByteRange, Fields)) -> Self {
+        let per_field = size_of::<Field>() + 2 * ALLOCATION_OVERHEAD;
+        let field_bytes: usize = fields.iter().map(|field| per_field + field.name.len() + field.value.len()).sum();
+        let heap_bytes = size_of::<Self>() + 3 * ALLOCATION_OVERHEAD + range.weight() + field_bytes;
+        Self { range, fields, heap_bytes }
     }
 }
 
@@ -71,6 +81,15 @@ impl Held {
         };
         let (version, deadline) = found.map(|found| (found.version, found.deadline)).unwrap_or_default();
         Self { true_at, filled, version, deadline, known }
+    }
+
+    /// As the disk tier stores it.
+    pub fn encode(&self) -> Bytes {
+        codec::encode(&(self.version, self.deadline, &self.known)).into()
+    }
+
+    pub fn decode(bytes: &[u8], true_at: u64, filled: Moment) -> Result<Self, DecodeError> {
+        codec::decode(bytes).map(|(version, deadline, known)| Self { true_at, filled, version, deadline, known })
     }
 
     #[inline]
@@ -119,6 +138,28 @@ impl Weigh for Held {
             Known::Absent => 0,
             Known::Value(value) => ALLOCATION_OVERHEAD + value.len(),
             Known::Record(segments) => segments.iter().map(|segment| segment.heap_bytes).sum(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Content, Field, Found, Held, LogTime, Moment, Slice, Version, Weigh};
+
+    #[test]
+    fn the_stored_form_is_pinned() {
+        let found = |content| Some(Found { version: Version(6), deadline: Some(LogTime(9)), content });
+        let record = Content::Record(vec![Field::new("f", "v")].into());
+        for (found, stored) in [
+            (None, &b"\0\0\0"[..]),
+            (found(Content::Value("v".into())), b"\x06\x01\x09\x01\x01v"),
+            (found(record), b"\x06\x01\x09\x02\x01\x01f\x01\x02f\0\x01\x01f\x01v"),
+        ] {
+            let held = Held::new(&Slice::field("f"), found.as_ref(), 1, Moment(0));
+            assert_eq!(held.encode(), stored);
+            let decoded = Held::decode(stored, 1, Moment(0)).unwrap();
+            assert_eq!(decoded.heap_bytes(), held.heap_bytes());
+            assert_eq!(decoded.answer(&Slice::field("f")), Some(found));
         }
     }
 }

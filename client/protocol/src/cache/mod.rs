@@ -41,6 +41,9 @@ use crate::time::{LogTime, Moment};
 const LONGEST_REPLAY: usize = 1 << 14;
 const REPLAY_PER_FILL: usize = 64;
 
+/// The keys that are kept elsewhere while invalidations wait.
+const KEYS_AT_ONCE: usize = 256;
+
 /// The generation of a scope whose invalidations are not arriving. Nothing is stored under it.
 const DETACHED: u64 = 0;
 
@@ -228,6 +231,35 @@ impl Cache {
         }
         self.entries.insert(ticket.generation, fill.key, held);
         true
+    }
+
+    /// The rule for a tier that keeps keys elsewhere, and whole or not at all. `keep` runs for each that nothing has
+    /// touched since the ticket, with the index of the position, and invalidations wait meanwhile.
+    pub fn admit_keys_elsewhere<K: AsRef<[u8]>, T>(
+        &self,
+        ticket: Ticket,
+        space: SpaceId,
+        fills: Vec<(K, T)>,
+        mut keep: impl FnMut(K, T, u64),
+    ) {
+        let (mut fills, mut replayed) = (fills.into_iter().peekable(), ticket.index);
+        let (mut touched, mut budget) = (HashSet::<Bytes, RandomState>::default(), LONGEST_REPLAY);
+        while fills.peek().is_some() {
+            let history = self.history.lock();
+            let later = history.after(replayed).filter(|_| self.generation(space) == Some(ticket.generation));
+            let Some(later) = later else { return };
+            for changes in later {
+                let Some(left) = budget.checked_sub(1 + changes.invalidations.len()) else { return };
+                let of_space = changes.invalidations.iter().filter(|invalidation| invalidation.space == space);
+                touched.extend(of_space.filter_map(Invalidation::key).cloned());
+                (replayed, budget) = (changes.position.index, left);
+            }
+            for (key, value) in fills.by_ref().take(KEYS_AT_ONCE) {
+                if !touched.contains(key.as_ref()) || Bug::FillIgnoresTicket.is_planted() {
+                    keep(key, value, history.position().index);
+                }
+            }
+        }
     }
 
     /// Whether a caller who joined the load that took `ticket`, at log index `joined`, may take its result.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::loader::check_hold;
-use super::{LoaderStatus, OpenTransactions, QueryStatus, Refusal};
+use super::{DiskStatus, LoaderStatus, OpenTransactions, QueryStatus, Refusal};
 use crate::id::{ClusterId, NodeId, SpaceId};
 use crate::limits::{ADDRESS_BYTES, LONGEST_SPACE_BOUND, SPACE_NAME_BYTES};
 
@@ -221,6 +221,7 @@ pub struct NodeStatus {
     pub warnings: Vec<String>,
     /// The address of the node that an edge follows, or last did.
     pub upstream: Option<String>,
+    pub disk: DiskStatus,
 }
 
 /// The database cache of one node.

@@ -1,5 +1,6 @@
 //! `status`. Each address is asked by itself, so the picture is whole just when the cluster is not.
 
+mod disk;
 mod tree;
 
 use std::collections::BTreeSet;
@@ -72,6 +73,8 @@ pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure
     text += &output::table(&HEADINGS, nodes().map(|(address, answer)| row(address, answer)));
     let work = nodes().filter_map(|(address, answer)| Some(work_row(address, &answer.as_ref().ok()?.status)));
     text += &format!("\n\n{}", output::table(&WORK_HEADINGS, work));
+    let statuses = nodes().filter_map(|(address, answer)| Some((*address, &answer.as_ref().ok()?.status)));
+    text.extend(disk::table(statuses).map(|table| format!("\n\n{table}")));
     if !edges.is_empty() {
         text += &format!("\n\n{}", tree::table(&members, &edges));
     }
@@ -148,6 +151,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
         },
         "transactions": { "open": transactions.count, "bytes": transactions.bytes },
         "loaded": { "values": loaded.values, "bytes": loaded.bytes, "leases": loaded.leases },
+        "disk": disk::document(&status.disk),
     })
 }
 

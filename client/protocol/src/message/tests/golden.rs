@@ -20,10 +20,10 @@ use crate::feed::{Cause, Changes, Invalidation, Target};
 use crate::id::{ClusterId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
-    Demand, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo, IndexState, Intent,
-    Invalidate, LoaderReply, LoaderStatus, LoaderStep, Matches, Member, Mutation, NodeStatus, OpenTransactions,
-    Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting,
-    SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
+    Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
+    IndexState, Intent, Invalidate, LoaderReply, LoaderStatus, LoaderStep, Matches, Member, Mutation, NodeStatus,
+    OpenTransactions, Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan,
+    Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
 };
 use crate::proof::Proof;
 use crate::query::Query;
@@ -234,6 +234,7 @@ pub(super) fn replies() -> Table<Reply> {
         loaded: LoaderStatus { values: 33, bytes: 34, leases: 35 },
         warnings: vec!["w".into()],
         upstream: Some("u".into()),
+        disk: DiskStatus { directories: Vec::new(), hits: 36, misses: 37, dropped_fills: 38 },
     };
     let transaction =
         TransactionStatus { cache_size: 4, cached_records: 5, pinned_records: 6, index_weight: 7, checks: 8, bytes: 9 };
@@ -253,7 +254,8 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Committed { committed, token: TOKEN }, "05 06 0101 0907"),
         (
             Reply::Status(Box::new(status)),
-            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w 01 01 'u",
+            "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w 01 01 'u \
+             00242526",
         ),
         (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 00 00 0203 05 06"),
         (
@@ -350,6 +352,7 @@ fn every_reply_is_pinned() {
         (Tier::Transaction, "03"),
         (Tier::Peer, "04"),
         (Tier::Origin, "05"),
+        (Tier::Disk, "06"),
     ]);
     pin_variants(vec![(Effect::Changed, "00"), (Effect::Unchanged, "01"), (Effect::Counter(2), "02 04")]);
     pin_variants(vec![

@@ -1,0 +1,161 @@
+//! The disk tier in a running node: what it serves after a restart, and what it must not.
+
+use std::fs;
+use std::time::Duration;
+
+use cluster_tests::{Cluster, Node, eventually};
+use freshbound_client::{Client, Query, Slice, Space, Span, Tier};
+use futures_util::future::try_join_all;
+
+const KEYS: usize = 300;
+
+fn key(number: usize) -> String {
+    format!("{number:03}")
+}
+
+async fn write_all(space: &Space, numbers: impl Iterator<Item = usize>, value: &str) {
+    try_join_all(numbers.map(|number| space.put(key(number), value).into_future())).await.unwrap();
+}
+
+/// The value and the tier of each key.
+async fn read_all(node: &Node) -> Vec<(Option<String>, Tier)> {
+    let entries = node.uncached_client().await.space("default").get_many((0..KEYS).map(key)).strong().await.unwrap();
+    entries.iter().map(|entry| (entry.text().map(str::to_owned), entry.tier())).collect()
+}
+
+async fn until_written(node: &Node, entries: usize) {
+    let is_written = async || {
+        let disk = node.status().await?.disk;
+        Ok(disk.entries() >= entries as u64 && disk.directories.iter().all(|it| it.queued_bytes == 0))
+    };
+    eventually("the fills are on the disk", is_written).await;
+}
+
+/// Kills a warm edge, changes a tenth of its keys, deletes a tenth, and starts it again. Returns the tier of a query
+/// that was cached there and that none of this touched.
+async fn restart_warm(cluster: &mut Cluster) -> (usize, Tier) {
+    let number = cluster.add_edge(&[0]).await;
+    let (edge, writer) = (cluster.node(number), cluster.node(0).client().await.space("default"));
+    write_all(&writer, 0..KEYS, "old").await;
+    let count = async |span| {
+        let space = edge.uncached_client().await.space("default");
+        space.query(&Query::range(span).count()).cache(true).strong().await.map(|it| (it.count(), it.tier())).unwrap()
+    };
+    assert_eq!([count(Span::range("002".."010")).await.0, count(Span::ALL).await.0], [8, 300]);
+    read_all(edge).await;
+    until_written(edge, KEYS + 2).await;
+
+    edge.kill();
+    write_all(&writer, (0..KEYS).step_by(10), "new").await;
+    for number in (1..KEYS).step_by(10) {
+        writer.delete(key(number)).await.unwrap();
+    }
+    edge.restart().await;
+    for (number, (value, tier)) in read_all(edge).await.into_iter().enumerate() {
+        match number % 10 {
+            0 => assert!(value.as_deref() == Some("new") && tier != Tier::Disk, "{number}: {value:?} from {tier}"),
+            1 => assert!(value.is_none() && tier != Tier::Disk, "{number}: {value:?} from {tier}"),
+            _ => assert_eq!((value.as_deref(), tier), (Some("old"), Tier::Disk), "{number}"),
+        }
+    }
+    assert_eq!(count(Span::ALL).await, (270, Tier::Store));
+    (number, count(Span::range("002".."010")).await.1)
+}
+
+#[tokio::test]
+async fn after_kill_9_an_edge_catches_up_on_the_feed_and_serves_from_disk_only_what_is_unchanged() {
+    let mut cluster = Cluster::start(1).await;
+    let (edge, query_tier) = restart_warm(&mut cluster).await;
+    assert_eq!((query_tier, cluster.node(edge).status().await.unwrap().snapshots_installed), (Tier::Disk, 0));
+    // Only the changed keys went upstream.
+    let upstream = cluster.node(0).status().await.unwrap().cache;
+    assert_eq!(upstream.hits + upstream.misses, (KEYS + KEYS / 5) as u64);
+}
+
+#[tokio::test]
+async fn after_a_gap_it_checks_versions_and_drops_what_has_none() {
+    let mut cluster = Cluster::builder().nodes(1).set("feed.history", "4KiB").start().await;
+    let (edge, query_tier) = restart_warm(&mut cluster).await;
+    assert_eq!((query_tier, cluster.node(edge).status().await.unwrap().snapshots_installed), (Tier::Peer, 1));
+}
+
+#[tokio::test]
+async fn the_disk_follows_the_feed_and_the_deadlines_while_the_memory_is_off() {
+    let mut cluster = Cluster::builder().nodes(1).set("cache.db_cache", "false").start().await;
+    let edge = cluster.add_edge(&[0]).await;
+    let (space, writer) =
+        (cluster.node(edge).uncached_client().await.space("default"), cluster.node(0).client().await.space("default"));
+    let field = async |name: &str| {
+        let entry = space.get("ada").slice(Slice::field(name)).strong().await.unwrap();
+        (entry.field(name).cloned().unwrap_or_default(), entry.tier())
+    };
+    let until_on_disk = async |name| eventually("it is on disk", async || Ok(field(name).await.1 == Tier::Disk)).await;
+    writer.put_record("ada", [("city", "London"), ("role", "admin")]).await.unwrap();
+    until_on_disk("city").await;
+    until_on_disk("role").await;
+    assert_eq!(field("city").await, ("London".into(), Tier::Disk));
+    writer.set_fields("ada", [("city", "Oslo")]).await.unwrap();
+    assert_eq!(field("city").await, ("Oslo".into(), Tier::Store));
+    until_on_disk("city").await;
+    writer.clear().await.unwrap();
+    assert_eq!(field("city").await, ("".into(), Tier::Store));
+
+    writer.put_record("ada", [("city", "Rome")]).ttl(Duration::from_secs(2)).await.unwrap();
+    eventually("it expires", async || Ok(field("city").await.0.is_empty())).await;
+
+    cluster.node(0).client().await.set_setting("disk.cache_size", "0").await.unwrap();
+    assert_eq!([field("city").await.1, field("city").await.1], [Tier::Store; 2]);
+}
+
+#[tokio::test]
+async fn a_directory_of_another_cluster_or_with_damaged_files_gives_misses() {
+    let (mut first, second) = tokio::join!(Cluster::start(1), Cluster::start(1));
+    let edge = first.add_edge(&[0]).await;
+    let edge = first.node(edge);
+    // The same writes give both clusters the same versions.
+    for (cluster, value) in [(&first, "one"), (&second, "two")] {
+        write_all(&cluster.client().await.space("default"), 0..KEYS, value).await;
+    }
+    read_all(edge).await;
+    until_written(edge, KEYS).await;
+
+    edge.set_flags(["--edge", "--join", second.node(0).address()]);
+    edge.restart().await;
+    assert_eq!(read_all(edge).await, vec![(Some("two".to_owned()), Tier::Store); KEYS]);
+    until_written(edge, KEYS).await;
+
+    edge.kill();
+    for file in fs::read_dir(edge.data_dir().join("cache/freshbound-tier")).unwrap().map(|entry| entry.unwrap().path())
+    {
+        let mut bytes = fs::read(&file).unwrap_or_default();
+        let values: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(b"two")).collect();
+        values.iter().for_each(|&at| bytes[at] = b'T');
+        values.first().map(|_| fs::write(&file, bytes).unwrap());
+    }
+    edge.restart().await;
+    assert_eq!(read_all(edge).await, vec![(Some("two".to_owned()), Tier::Peer); KEYS]);
+    assert!(edge.status().await.unwrap().disk.directories[0].damaged > 0);
+}
+
+#[tokio::test]
+async fn a_home_keeps_loaded_values_through_kill_9_with_their_age_unless_they_were_invalidated_meanwhile() {
+    let cluster = Cluster::builder().nodes(1).real_disks().start().await;
+    let home = cluster.node(0);
+    let read = async |client: &Client, key: u32, longest: Duration| {
+        let builder = client.cache::<u32, u32>("numbers").expire_after_write(longest).patience(cluster_tests::PATIENCE);
+        let cache = builder.build(async |key| Ok::<_, String>(key)).await.unwrap();
+        cache.get_entry(&key).await.unwrap().tier
+    };
+    let (client, hour) = (home.client().await, Duration::from_secs(3600));
+    for key in 0..3 {
+        assert_eq!(read(&client, key, hour).await, Tier::Origin);
+    }
+    until_written(home, 3).await;
+    home.cli(["invalidate", "--space", "numbers", "1"]).run().await.success();
+    home.restart().await;
+
+    let client = home.client().await;
+    assert_eq!(read(&client, 0, hour).await, Tier::Disk);
+    assert_eq!(read(&client, 1, hour).await, Tier::Origin);
+    assert_eq!(read(&client, 2, Duration::from_millis(10)).await, Tier::Origin);
+}
