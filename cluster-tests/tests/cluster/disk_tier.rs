@@ -127,10 +127,10 @@ async fn a_directory_of_another_cluster_or_with_damaged_files_gives_misses() {
     edge.kill();
     for file in fs::read_dir(edge.data_dir().join("cache/freshbound-tier")).unwrap().map(|entry| entry.unwrap().path())
     {
-        let mut bytes = fs::read(&file).unwrap_or_default();
+        let mut bytes = fs::read(&file).unwrap();
         let values: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(b"two")).collect();
-        values.iter().for_each(|&at| bytes[at] = b'T');
-        values.first().map(|_| fs::write(&file, bytes).unwrap());
+        values.into_iter().for_each(|at| bytes[at] = b'T');
+        fs::write(&file, bytes).unwrap();
     }
     edge.restart().await;
     assert_eq!(read_all(edge).await, vec![(Some("two".to_owned()), Tier::Peer); KEYS]);
