@@ -182,8 +182,8 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
         self
     }
 
-    /// How long other callers, in any process, wait for a load of this one before they take it over: 10 s by default. If
-    /// the process dies, they wait 1.5 s at most.
+    /// How long other callers, in any process, wait for a load of this one before they take it over: 10 s by default.
+    /// If the process dies, they wait 1.5 s at most.
     pub fn lease_time(mut self, time: Duration) -> Self {
         self.place.options.lease_time = time;
         self

@@ -17,7 +17,8 @@ use crate::recording::Reading;
 /// The keys of one call that are loaded, or asked of the cluster, at once.
 const KEYS_AT_ONCE: usize = 64;
 
-/// The leases of one call that are renewed. The rest lapse if the load is slow, so that renewals crowd out no other call.
+/// The leases of one call that are renewed. The rest lapse if the load is slow, so that renewals crowd out no other
+/// call.
 const MOST_RENEWED_LEASES: usize = 128;
 
 /// A key whose flight this call leads.

@@ -2,7 +2,8 @@
 //!
 //! Values live in a [`Table`]. A miss joins or leads a flight (`load`), and a write supersedes the flights that it
 //! overtakes (`write`). With a cluster (`cluster`), a hit also needs the client's proof of freshness, the leader of a
-//! flight first asks the value's home node, and a value is kept only if that node says so and the feed has not ended it.
+//! flight first asks the value's home node, and a value is kept only if that node says so and the feed has not ended
+//! it.
 
 mod builder;
 mod bulk;
@@ -177,8 +178,8 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// Loads the value again, with [`Loader::reload`] if there is an old one. Readers get the old value meanwhile, and
     /// it stays if the load fails.
     ///
-    /// In a cluster the new value replaces the old one everywhere, through an invalidation, which also ends the memoized
-    /// values that read it.
+    /// In a cluster the new value replaces the old one everywhere, through an invalidation, which also ends the
+    /// memoized values that read it.
     pub async fn refresh<Q>(&self, key: &Q) -> Result<Arc<V>, LoadError<E>>
     where
         K: Borrow<Q>,

@@ -22,8 +22,8 @@ use crate::table::{RemovalCause, Terms};
 impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// Replaces the value, in every process. If it fails, the old value is invalidated as by [`Cache::invalidate`].
     ///
-    /// In a cluster it only invalidates while an intent is open on the key. If the key's home has no room for the value,
-    /// no other process gets it.
+    /// In a cluster it only invalidates while an intent is open on the key. If the key's home has no room for the
+    /// value, no other process gets it.
     ///
     /// Two writers who each write the origin and then `put` can leave the cache with the earlier value. Use
     /// [`Cache::update`] for that.
@@ -84,8 +84,9 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
         cluster.invalidate(vec![Subject::All]).await.map(drop)
     }
 
-    /// Runs `write`, which changes the key in the origin, so that no cache outlives the change even if this process does
-    /// not. It logs an intent, runs `write`, and invalidates. While an intent is open the key is loaded but not kept.
+    /// Runs `write`, which changes the key in the origin, so that no cache outlives the change even if this process
+    /// does not. It logs an intent, runs `write`, and invalidates. While an intent is open the key is loaded but not
+    /// kept.
     ///
     /// It fails, without running `write`, only if the intent cannot be logged. If the process dies, is cut off or drops
     /// this future, the intent ends by itself after [its time](super::CacheBuilder::intent_time), with an invalidation.

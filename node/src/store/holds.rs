@@ -2,7 +2,8 @@
 //!
 //! A hold is an open intent or a clean-up wait. It is stored as a key with a deadline, so it is replicated and expires
 //! like any other, and the feed reports its end: a load that overlapped it is not kept either. An intent's end is an
-//! invalidation of what it names. A wait's end is one of a hidden key, and so spares the values that were put meanwhile.
+//! invalidation of what it names. A wait's end is one of a hidden key, and so spares the values that were put
+//! meanwhile.
 //!
 //! Its key is the kind of subject, the length of the name, the name, and then the intent's id if it is one.
 

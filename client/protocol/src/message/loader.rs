@@ -83,7 +83,8 @@ pub(super) fn check_hold(time: Option<Duration>) -> Result<(), Refusal> {
 
 /// A call about one value, which any node passes on to the value's home.
 ///
-/// It needs no proof. The client has its own, and each node answers only from the position of whoever asks it, or later.
+/// It needs no proof. The client has its own, and each node answers only from the position of whoever asks it, or
+/// later.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LoaderCall {
     pub space: String,
@@ -139,8 +140,8 @@ pub struct Offer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OfferKind {
     Load,
-    /// Its maker has invalidated the key once since the ticket, and that does not count against it. It did not come from
-    /// the origin, so no clean-up wait applies. What it read has to be true only up to that invalidation.
+    /// Its maker has invalidated the key once since the ticket, and that does not count against it. It did not come
+    /// from the origin, so no clean-up wait applies. What it read has to be true only up to that invalidation.
     Put,
     /// A load whose maker has invalidated the key once since the ticket, as for a put.
     Refresh,

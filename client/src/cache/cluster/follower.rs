@@ -48,7 +48,8 @@ impl Followers {
         followers.push(Arc::downgrade(cache) as _);
     }
 
-    /// Carries changes out on `near` and then on the loading caches, so that no value that they end can still be admitted.
+    /// Carries changes out on `near` and then on the loading caches, so that no value that they end can still be
+    /// admitted.
     pub fn apply(&self, near: &Cache, changes: &Arc<Changes>) {
         self.settled.store(near.index(), SeqCst);
         near.apply(changes.clone());

@@ -94,7 +94,8 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         Some(Lease::unheld(self.call(key, LoaderStep::Peek).ok()?, since))
     }
 
-    /// Hands in what was loaded from the client's position `index` on. It gives back that value, or one that came first.
+    /// Hands in what was loaded from the client's position `index` on. It gives back that value, or one that came
+    /// first.
     pub async fn offer(&self, key: &K, made: Made<V>, lease: Option<Lease>, index: u64) -> Fetched<V> {
         match lease {
             Some(lease) => self.offer_as(OfferKind::Load, key, made, lease, index).await,

@@ -97,8 +97,9 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         Ok(lease)
     }
 
-    /// Invalidates the key, and gives its home the value. The home takes it only if nothing else has touched the key, or
-    /// what the value was `made_from`, since it granted the lease. Whatever goes wrong, the invalidation is made or retried.
+    /// Invalidates the key, and gives its home the value. The home takes it only if nothing else has touched the key,
+    /// or what the value was `made_from`, since it granted the lease. Whatever goes wrong, the invalidation is made or
+    /// retried.
     pub async fn put(
         &self,
         key: &K,

@@ -88,6 +88,8 @@ async fn a_compute_whose_last_reply_is_lost_is_stored_once_and_overwrites_no_lat
                 other.compute(key, add(10)).await.unwrap();
             }
             cluster.network().reset(0, Party::Client(0));
+            // Healed at once, the link might still carry the reply before it closes.
+            assert_eq!(read(&other, key).await.0, expected);
             cluster.network().heal();
         };
         let (computed, ()) = tokio::join!(unlucky.compute(key, add(1)), meanwhile);
