@@ -35,7 +35,18 @@ async fn last_words(address: &str, bytes: &[u8]) -> Vec<u8> {
 
 pub fn files_in(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
-    paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+    let files =
+        |path: PathBuf| if path.is_dir() { files_in(&path) } else { [(path.clone(), fs::read(path).unwrap())].into() };
+    paths.flat_map(files).collect()
+}
+
+/// Makes `directory` hold just what [`files_in`] found there.
+pub fn put_back(directory: &Path, files: &BTreeMap<PathBuf, Vec<u8>>) {
+    fs::remove_dir_all(directory).unwrap();
+    for (path, bytes) in files {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, bytes).unwrap();
+    }
 }
 
 #[tokio::test]

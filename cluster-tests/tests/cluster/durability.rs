@@ -1,12 +1,13 @@
 //! An acknowledged write is never lost, and never applied twice.
 
 use std::cell::{Cell, RefCell};
-use std::fs;
 use std::time::Duration;
 
 use cluster_tests::{Cluster, Party, eventually};
 use freshbound_client::Error;
 use futures_util::future::{join_all, try_join_all};
+
+use crate::bad_input::{files_in, put_back};
 
 const LONG: Duration = Duration::from_secs(60);
 
@@ -94,12 +95,9 @@ async fn the_leader_warns_of_a_member_that_was_put_back_from_a_copy() {
     const WARNING: &str = "has lost log entries";
     let cluster = Cluster::start(3).await;
     let leader = cluster.node(cluster.leader().await);
-    let (member, copy) = (cluster.node(cluster.others(leader.index())[0]), cluster.directory().join("copy"));
+    let member = cluster.node(cluster.others(leader.index())[0]);
     member.kill();
-    fs::create_dir(&copy).unwrap();
-    for file in fs::read_dir(member.data_dir()).unwrap().map(Result::unwrap) {
-        fs::copy(file.path(), copy.join(file.file_name())).unwrap();
-    }
+    let copy = files_in(member.data_dir());
 
     let client = leader.client().await;
     client.space("default").put("key", "value").await.unwrap();
@@ -108,8 +106,8 @@ async fn the_leader_warns_of_a_member_that_was_put_back_from_a_copy() {
     eventually("the member acknowledges the write", has_acknowledged).await;
     assert!(!leader.log().contains(WARNING));
 
-    member.wipe();
-    fs::rename(&copy, member.data_dir()).unwrap();
+    member.kill();
+    put_back(member.data_dir(), &copy);
     member.restart().await;
     assert!(leader.log().contains(&format!("{} {WARNING}", member.address())));
 }

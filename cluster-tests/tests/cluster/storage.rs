@@ -1,8 +1,6 @@
 //! Snapshots, the size of the log, and disks that fail.
 
-use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use cluster_tests::{Builder, Cluster, DiskFault, Node, Party, eventually};
@@ -10,7 +8,7 @@ use freshbound_client::{ByteRange, Bytes, Space, Tier, Version};
 use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
 
-use crate::bad_input::files_in;
+use crate::bad_input::{files_in, put_back};
 use crate::freshness::until_cached;
 
 fn with_a_short_log() -> Builder {
@@ -29,12 +27,6 @@ async fn contents(node: &Node) -> anyhow::Result<Vec<(Bytes, Option<Bytes>, Opti
     let client = freshbound_client::Client::builder().discovery(false).connect([node.listen_address()]).await?;
     let rows = client.space("default").scan(ByteRange::ALL).strong().rows();
     Ok(rows.map_ok(|row| (row.key, row.entry.value().cloned(), row.entry.version())).try_collect().await?)
-}
-
-fn put_back(directory: &Path, files: &BTreeMap<PathBuf, Vec<u8>>) {
-    fs::remove_dir_all(directory).unwrap();
-    fs::create_dir(directory).unwrap();
-    files.iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
 }
 
 #[tokio::test]
