@@ -149,7 +149,10 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     {
         match self.inner.quick_hit(key) {
             Ok(value) => Ok(value),
-            Err(start) => Box::pin(self.inner.get(key.to_owned(), start, Some(load))).await.map(|entry| entry.value),
+            // Each layer below would hold a copy of it, and a large one could overflow the stack.
+            Err(start) => {
+                Box::pin(self.inner.get(key.to_owned(), start, Some(Box::pin(load)))).await.map(|entry| entry.value)
+            }
         }
     }
 
