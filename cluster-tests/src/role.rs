@@ -17,15 +17,17 @@ const BINARY: &str = "cluster-tests";
 
 pub(crate) const FRESHBOUND: &str = "freshbound";
 pub(crate) const CLIENTS: &str = "clients";
+pub(crate) const VICTIM: &str = "victim";
 
 /// Each bug that can be planted, by its name on the command line.
-pub const BUGS: [(&str, Bug); 6] = [
+pub const BUGS: [(&str, Bug); 7] = [
     ("dropped-invalidation", Bug::DroppedInvalidation),
     ("proof-stamped-on-receipt", Bug::ProofStampedOnReceipt),
     ("fill-ignores-ticket", Bug::FillIgnoresTicket),
     ("ack-before-sync", Bug::AckBeforeSync),
     ("retry-applied-twice", Bug::RetryAppliedTwice),
     ("commit-skips-validation", Bug::CommitSkipsValidation),
+    ("intent-ignored", Bug::IntentIgnored),
 ];
 
 pub(crate) fn bug_name(bug: Bug) -> &'static str {
@@ -57,6 +59,7 @@ fn play_as(role: &str) -> Result<ExitCode> {
             Ok(freshbound::cli::run(env::args_os()))
         }
         CLIENTS => chaos::play_clients().map(|()| ExitCode::SUCCESS),
+        VICTIM => chaos::play_victim().map(|()| ExitCode::SUCCESS),
         _ => bail!("there is no such role"),
     }
 }

@@ -11,6 +11,7 @@ pub enum Bug {
     AckBeforeSync,
     RetryAppliedTwice,
     CommitSkipsValidation,
+    IntentIgnored,
 }
 
 #[cfg(feature = "faults")]

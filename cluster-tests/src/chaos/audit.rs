@@ -12,6 +12,7 @@ use super::workload::Workload;
 #[derive(Default, Serialize, Deserialize)]
 pub struct Inventory {
     keys: BTreeSet<(String, String)>,
+    /// What a workload audits in its own way: groups, and keys of the origin.
     groups: BTreeSet<(String, String)>,
 }
 
@@ -19,7 +20,8 @@ impl Inventory {
     pub fn of(operations: Vec<Operation>) -> Self {
         let mut inventory = Self::default();
         for operation in operations {
-            let list = if operation.is_on_group() { &mut inventory.groups } else { &mut inventory.keys };
+            let is_plain = !operation.is_on_group() && !operation.is_on_origin();
+            let list = if is_plain { &mut inventory.keys } else { &mut inventory.groups };
             list.insert((operation.space, operation.key));
         }
         inventory

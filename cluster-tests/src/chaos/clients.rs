@@ -20,7 +20,7 @@ use tokio::time::sleep;
 
 use super::audit::Inventory;
 use super::history::{Change, Operation, Outcome, Read, Stopwatch, Who};
-use super::session::{Journal, Noticeboard, Session};
+use super::session::{Journal, Loading, Noticeboard, Session, Site};
 use super::workload::{self, Task, Workload};
 use crate::cluster::Cluster;
 use crate::process::{Process, text_of};
@@ -36,7 +36,7 @@ pub const CLIENTS: usize = PROCESSES * CLIENTS_PER_PROCESS;
 const POLL: Duration = Duration::from_millis(100);
 
 /// The harness makes these two, in this order.
-const STOP: &str = "stop";
+pub const STOP: &str = "stop";
 const AUDIT: &str = "audit.json";
 
 /// A process makes one when its workloads have ended, and one when none of its writes can still land.
@@ -176,6 +176,8 @@ async fn work(plan: Plan) -> Result<()> {
     let (stop, stopped) = tokio::sync::watch::channel(false);
     for (number, addresses) in &plan.clients {
         let client = Client::builder().discovery(false).timeout(PATIENCE).connect(addresses).await?;
+        let site = Site { directory: plan.directory.clone(), client: *number, addresses: addresses.clone() };
+        let loading = Loading::at(site);
         let mut session =
             |workload: &dyn Workload, noticeboard: &Noticeboard, read_timeout: Option<Range<u64>>| Session {
                 random: random.fork(),
@@ -186,6 +188,7 @@ async fn work(plan: Plan) -> Result<()> {
                 stopwatch: plan.stopwatch,
                 journal: journal.clone(),
                 noticeboard: noticeboard.clone(),
+                loading: loading.clone(),
                 is_audit: read_timeout.is_none(),
                 read_timeout,
             };

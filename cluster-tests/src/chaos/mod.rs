@@ -10,9 +10,11 @@ mod clients;
 mod fault;
 mod history;
 mod options;
+mod origin;
 mod report;
 mod run;
 mod session;
+mod victim;
 mod workload;
 
 use anyhow::Result;
@@ -22,6 +24,7 @@ pub(crate) use self::clients::play as play_clients;
 pub use self::fault::Fault;
 pub use self::options::Options;
 pub use self::run::{Verdict, run};
+pub(crate) use self::victim::play as play_victim;
 
 /// Runs the seeds that `options` asks for, prints how each went, and says whether all passed.
 pub async fn campaign(options: &Options) -> Result<bool> {

@@ -17,7 +17,7 @@ use super::clients::{CLIENTS, Clients, ballast};
 use super::fault::{self, Lane, Schedule, Stage, Struck, VOTERS};
 use super::history::{History, INDEXED, Operation, Stopwatch, Who};
 use super::report::{self, Figures};
-use super::session::{Journal, Session};
+use super::session::{Journal, Loading, Session, Site};
 use super::workload::{LONGEST_TTL, Workload};
 use crate::cluster::{Builder, Cluster};
 use crate::wait::{PATIENCE, within};
@@ -163,6 +163,7 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
                 stopwatch: stage.stopwatch,
                 journal: journal.clone(),
                 noticeboard: Default::default(),
+                loading: Loading::at(Site { directory: stage.cluster.directory().to_owned(), ..Site::default() }),
                 read_timeout: None,
                 is_audit: true,
             };

@@ -105,6 +105,19 @@ async fn a_commit_that_skips_validation_is_caught() {
     is_caught_by_each("commit-skips-validation", flags, &checks).await;
 }
 
+/// The fault leaves loading caches alone, so that nothing but the workload provokes the bug.
+const LOADERS: &str = "--duration 3s --faults clock-jump --workloads loaders";
+
+#[tokio::test]
+async fn a_load_that_ignores_its_ticket_is_caught() {
+    is_caught_by_each("fill-ignores-ticket", LOADERS, &["loader bound", "loader age", "loader own changes"]).await;
+}
+
+#[tokio::test]
+async fn a_value_kept_under_the_intent_of_a_dead_updater_is_caught() {
+    is_caught_by_each("intent-ignored", LOADERS, &["loader bound"]).await;
+}
+
 #[tokio::test]
 async fn nodes_and_clients_die_with_a_harness_that_is_killed() {
     let _turn = ONE_AT_A_TIME.lock().await;

@@ -14,6 +14,7 @@ use freshbound_protocol::id::{ClusterId, SpaceId, Token};
 use freshbound_protocol::message::{
     Failure, Finding, Grant, IfBusy, Inquiry, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Shared, Subject,
 };
+use freshbound_protocol::planted::Bug;
 use freshbound_protocol::range::ByteRange;
 use tokio::time::{Instant, timeout_at};
 
@@ -146,7 +147,7 @@ impl Home {
         let is_true = true_at.is_some()
             && cache.may_share_result(ticket, &computed, index, now)
             && (is_put || cache.may_share_result(ticket, &waits, index, now));
-        if !is_true {
+        if !is_true && !Bug::FillIgnoresTicket.is_planted() {
             return Ok(if may_start_over { LoaderReply::Overtaken } else { LoaderReply::Discarded });
         }
         if let Some(first) = self.shared(place) {
@@ -239,7 +240,7 @@ impl Home {
         };
         let (index, space) = (view.catalog.position.index, view.catalog.loader_space(space).cloned());
         let is_held = match space {
-            Ok(space) if space.keys == 0 => false,
+            Ok(space) if space.keys == 0 || Bug::IntentIgnored.is_planted() => false,
             Ok(space) => self.reader.on_thread(move || view.is_held(&space, &subjects, counts_waits)).await,
             Err(_) => true,
         };

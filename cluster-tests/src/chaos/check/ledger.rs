@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::loaders::OriginKey;
 use super::timeline::{Dated, Timeline};
 use crate::chaos::history::{Call, Change, History, Operation, Outcome, Read, Sight, Who, Write};
 use crate::chaos::workload::cached_queries;
@@ -19,6 +20,8 @@ pub struct Ledger<'a> {
     pub groups: Vec<Group<'a>>,
     /// One for each group of the workload of cached queries.
     pub timelines: Vec<Timeline<'a>>,
+    /// The keys behind the loading caches.
+    pub origin: Vec<OriginKey<'a>>,
 }
 
 /// The queries and transactions on a few keys that belong together.
@@ -66,10 +69,13 @@ impl<'a> Ledger<'a> {
     pub fn new(history: &'a History) -> Self {
         let mut keys: BTreeMap<(&str, &str), Key<'a>> = BTreeMap::new();
         let mut groups: BTreeMap<(&str, &str), Vec<&Operation>> = BTreeMap::new();
+        let mut origin: BTreeMap<&str, Vec<&Operation>> = BTreeMap::new();
         let mut acknowledged: BTreeMap<Who, Vec<(&Operation, u64)>> = BTreeMap::new();
         for operation in &history.operations {
             let place = (operation.space.as_str(), operation.key.as_str());
-            if operation.is_on_group() {
+            if operation.is_on_origin() {
+                origin.entry(&operation.key).or_default().push(operation);
+            } else if operation.is_on_group() {
                 groups.entry(place).or_default().push(operation);
             } else {
                 keys.entry(place).or_default().operations.push(operation);
@@ -79,13 +85,14 @@ impl<'a> Ledger<'a> {
             }
         }
         let groups = groups.into_iter().map(|((space, name), operations)| Group { space, name, operations }).collect();
-        let mut ledger = Self { history, keys: Vec::new(), groups, timelines: Vec::new() };
+        let mut ledger = Self { history, keys: Vec::new(), groups, timelines: Vec::new(), origin: Vec::new() };
         for mut key in keys.into_values() {
             key.sort_writes(&acknowledged);
             key.reads = key.operations.iter().filter_map(|operation| ledger.answered(&key, operation)).collect();
             ledger.keys.push(key);
         }
         ledger.timelines = ledger.groups_in(cached_queries::SPACE).map(|group| ledger.timeline(group)).collect();
+        ledger.origin = origin.values().map(|operations| OriginKey::new(&ledger, operations)).collect();
         ledger
     }
 

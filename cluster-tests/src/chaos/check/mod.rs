@@ -9,6 +9,7 @@ mod expiry;
 mod integrity;
 mod ledger;
 mod linearizable;
+mod loaders;
 mod model;
 mod phantoms;
 mod queries;
@@ -52,6 +53,10 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("query age", queries::check_age),
     ("query own writes", queries::check_own_writes),
     ("monotonic queries", queries::check_monotonic),
+    ("loader bound", loaders::check_bound),
+    ("loader age", loaders::check_age),
+    ("loader own changes", loaders::check_own_changes),
+    ("loader values", loaders::check_values),
     (CONVERGENCE, convergence::check),
     ("traffic", traffic::check),
 ];

@@ -9,10 +9,10 @@ use crate::chaos::history::{
 };
 use crate::chaos::workload::{bank, cached_queries, phantoms, write_skew};
 
-const MS: Duration = Duration::from_millis(1);
+pub(super) const MS: Duration = Duration::from_millis(1);
 
 /// Every operation takes 10 ms.
-fn operation(client: usize, start: u32, call: Call, outcome: Outcome) -> Operation {
+pub(super) fn operation(client: usize, start: u32, call: Call, outcome: Outcome) -> Operation {
     let (space, key) = ("space".to_owned(), "key".to_owned());
     let (start, end) = (MS * start, MS * (start + 10));
     Operation { who: Who::Client(client), space, key, start, end, call, outcome, is_audit: false }
@@ -58,7 +58,7 @@ fn any_age() -> Read {
     Read::default()
 }
 
-fn by(client: usize, operation: Operation) -> Operation {
+pub(super) fn by(client: usize, operation: Operation) -> Operation {
     Operation { who: Who::Client(client), ..operation }
 }
 
@@ -66,13 +66,13 @@ fn audit(node: usize, version: u64) -> Operation {
     Operation { who: Who::Auditor(node), is_audit: true, ..read(9000, Read::strong(), version) }
 }
 
-fn judge(checker: &str, history: &History) -> Finding {
+pub(super) fn judge(checker: &str, history: &History) -> Finding {
     check_all(&Ledger::new(history)).into_iter().find(|finding| finding.name == checker).unwrap()
 }
 
 /// `checker` accepts `common` followed by `good`, and rejects it followed by `bad`.
 #[track_caller]
-fn tells_apart(checker: &str, common: &[Operation], good: Operation, bad: Operation) -> Finding {
+pub(super) fn tells_apart(checker: &str, common: &[Operation], good: Operation, bad: Operation) -> Finding {
     let with = |last| judge(checker, &History { operations: [common, &[last]].concat(), ..History::default() });
     let (accepted, rejected) = (with(good), with(bad));
     assert!(accepted.violated == 0 && accepted.checked > 0, "{accepted:#?}");

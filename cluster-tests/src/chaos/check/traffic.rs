@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Finding, Ledger};
-use crate::chaos::history::{Call, Deed, Operation, Outcome, Source, Step};
-use crate::chaos::workload::{bank, cached_queries, phantoms, write_skew};
+use crate::chaos::history::{Call, Deed, Errand, Notice, Operation, Outcome, Sequel, Source, Step};
+use crate::chaos::workload::{bank, cached_queries, loaders, phantoms, write_skew};
 
 /// What to count, and the fewest of it in a second, on average. A run of any length needs one.
 type Floor = (&'static str, f64, fn(&Operation) -> bool);
@@ -19,7 +19,7 @@ const KEY_FLOORS: &[Floor] = &[
 ];
 
 /// For each other workload, by its spaces. Its calls count towards these alone.
-const GROUP_FLOORS: [(&[&str], &[Floor]); 4] = [
+const GROUP_FLOORS: [(&[&str], &[Floor]); 5] = [
     (
         &bank::SPACES,
         &[
@@ -50,6 +50,20 @@ const GROUP_FLOORS: [(&[&str], &[Floor]); 4] = [
             ("results from a node's cache", 0.5, |each| each.found().is_some_and(|found| found.tier == "memory")),
         ],
     ),
+    (
+        &[loaders::SPACE],
+        &[
+            ("near hits of a loading cache", 5.0, |each| is_served_from(each, &["near"])),
+            ("hits shared through a home node", 0.5, |each| is_served_from(each, &["memory", "peer"])),
+            ("finished loads", 1.0, |each| ended(each, Errand::Load, Sequel::Finished)),
+            ("acknowledged updates", 0.1, |each| has_told(each, Notice::Update)),
+            ("acknowledged invalidations of a key", 0.1, |each| has_told(each, Notice::Invalidate)),
+            ("acknowledged invalidations of a tag", 0.1, |each| has_told(each, Notice::InvalidateTag)),
+            ("processes killed in an update", 0.02, |each| ended(each, Errand::Change(Notice::Update), Sequel::Killed)),
+            ("processes killed in a load", 0.02, |each| ended(each, Errand::Load, Sequel::Killed)),
+            ("processes stopped in a load", 0.02, |each| ended(each, Errand::Load, Sequel::Stopped)),
+        ],
+    ),
 ];
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
@@ -69,7 +83,10 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     let mut has_worked: BTreeMap<&str, bool> = BTreeMap::new();
     for operation in work() {
         finding.checked += 1;
-        *has_worked.entry(&operation.space).or_default() |= is_applied(operation) || has_committed_a_write(operation);
+        if !operation.is_on_origin() {
+            *has_worked.entry(&operation.space).or_default() |=
+                is_applied(operation) || has_committed_a_write(operation);
+        }
         if matches!(operation.outcome, Outcome::Unexpected(_)) {
             finding.violate("a call failed in a way that no fault explains".to_owned(), [operation]);
         }
@@ -107,6 +124,19 @@ fn is_applied(operation: &Operation) -> bool {
 
 fn has_committed_a_write(operation: &Operation) -> bool {
     operation.committed().is_some_and(|transaction| !transaction.is_read_only())
+}
+
+fn is_served_from(operation: &Operation, tiers: &[&str]) -> bool {
+    operation.served().is_some_and(|served| tiers.contains(&served.tier.as_str()))
+}
+
+fn has_told(operation: &Operation, notice: Notice) -> bool {
+    ended(operation, Errand::Change(notice), Sequel::Finished)
+}
+
+fn ended(operation: &Operation, errand: Errand, sequel: Sequel) -> bool {
+    matches!(operation.call, Call::Loading(own) if own == errand)
+        && matches!(&operation.outcome, Outcome::Visited(visit) if visit.sequel == sequel)
 }
 
 fn counts_a_range(operation: &Operation) -> bool {

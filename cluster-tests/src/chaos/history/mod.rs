@@ -1,5 +1,6 @@
 //! What the clients asked and what they were told, in the harness's own terms. The checkers see nothing else.
 
+mod loading;
 mod query;
 mod transaction;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
+pub use self::loading::{Errand, Notice, Revision, Sequel, Served, Visit};
 pub use self::query::{ALIAS, Found, INDEXED, JOINED, LINK, Query, Question, Rows, Shape, Source};
 pub use self::transaction::{Deed, Edit, Step, Transaction};
 
@@ -59,6 +61,8 @@ pub enum Who {
     Client(usize),
     /// The harness, asking this node alone and keeping no cache.
     Auditor(usize),
+    /// A process that is to be killed or stopped, by its id.
+    Victim(u32),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +71,7 @@ pub enum Call {
     Write(Write),
     Query(Query),
     Transaction(Transaction),
+    Loading(Errand),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -128,6 +133,8 @@ pub enum Outcome {
     /// The condition did not hold. This is the version that the key was at.
     Conflict(Option<u64>),
     Found(Found),
+    Served(Served),
+    Visited(Visit),
     Committed,
     /// A transaction met a conflict, or its helper ran it again.
     Aborted,
@@ -191,6 +198,10 @@ impl Operation {
         if let Outcome::Found(found) = &self.outcome { Some(found) } else { None }
     }
 
+    pub fn served(&self) -> Option<&Served> {
+        if let Outcome::Served(served) = &self.outcome { Some(served) } else { None }
+    }
+
     pub fn transaction(&self) -> Option<&Transaction> {
         if let Call::Transaction(transaction) = &self.call { Some(transaction) } else { None }
     }
@@ -201,6 +212,10 @@ impl Operation {
 
     pub fn is_on_group(&self) -> bool {
         matches!(self.call, Call::Query(_) | Call::Transaction(_))
+    }
+
+    pub fn is_on_origin(&self) -> bool {
+        matches!(self.call, Call::Loading(_))
     }
 
     /// What kind of error it ended in, if it did. A conflict is an answer, not an error.
@@ -229,6 +244,7 @@ impl fmt::Display for Who {
         match self {
             Who::Client(client) => write!(f, "client {client}"),
             Who::Auditor(node) => write!(f, "audit of node {node}"),
+            Who::Victim(process) => write!(f, "victim {process}"),
         }
     }
 }
@@ -250,6 +266,7 @@ impl fmt::Display for Call {
             }
             Call::Query(query) => query.fmt(f),
             Call::Transaction(transaction) => transaction.fmt(f),
+            Call::Loading(errand) => errand.fmt(f),
             Call::Write(Write { change, condition, ttl }) => {
                 match change {
                     Change::Put(value) => write!(f, "put {value:?}")?,
@@ -285,6 +302,8 @@ impl fmt::Display for Outcome {
             Outcome::NoEffect => f.write_str("nothing to change"),
             Outcome::Conflict(version) => write!(f, "conflict, {}", state(*version)),
             Outcome::Found(Found { rows, tier, age }) => write!(f, "{rows}, from {tier}, age {age:.1?}"),
+            Outcome::Served(Served { revision, tier, age }) => write!(f, "{revision}, from {tier}, age {age:.1?}"),
+            Outcome::Visited(visit) => visit.fmt(f),
             Outcome::Committed => f.write_str("committed"),
             Outcome::Aborted => f.write_str("aborted"),
             Outcome::RolledBack => f.write_str("rolled back"),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::chaos::check::Ledger;
-use crate::chaos::history::{Call, Operation, Outcome};
+use crate::chaos::history::{Call, Errand, Operation, Outcome};
 
 const SLOTS: usize = 200;
 
@@ -21,6 +21,8 @@ pub struct Figures {
     pub query_tiers: BTreeMap<String, Tier>,
     /// How many of those results each tier gave, by kind of query.
     pub query_kinds: BTreeMap<&'static str, BTreeMap<String, usize>>,
+    /// Like `tiers`, of the answers of loading caches.
+    pub loader_tiers: BTreeMap<String, Tier>,
     /// By workload.
     pub transactions: BTreeMap<String, Transactions>,
     /// Of the calls that succeeded, by kind.
@@ -78,6 +80,10 @@ impl Figures {
             figures.query_tiers.entry(tier.clone()).or_default().add(slot, staleness, result.query.bound);
             *figures.query_kinds.entry(kind).or_default().entry(tier.clone()).or_default() += 1;
         }
+        for (key, got) in ledger.gets().filter(|(_, got)| !got.operation.is_audit) {
+            let (staleness, slot) = (key.staleness(got), figures.slot(got.operation.start));
+            figures.loader_tiers.entry(got.served.tier.clone()).or_default().add(slot, staleness, Some(got.bound));
+        }
         for operation in work {
             let Some(transaction) = operation.transaction() else { continue };
             let tally = figures.transactions.entry(operation.space.clone()).or_default();
@@ -98,8 +104,8 @@ impl Figures {
         let per_second = SLOTS as f64 / self.length.as_secs_f64();
         for operation in work {
             let success = match operation.call {
-                Call::Read(_) | Call::Query(_) => "reads and queries",
-                Call::Write(_) => "writes",
+                Call::Write(_) | Call::Loading(Errand::Change(_)) => "writes",
+                Call::Read(_) | Call::Query(_) | Call::Loading(_) => "reads and queries",
                 Call::Transaction(_) => "transactions",
             };
             let (kind, slot) = (operation.error().unwrap_or(success), self.slot(operation.end));
@@ -115,6 +121,8 @@ impl Figures {
                 Call::Write(_) => "writes",
                 Call::Query(_) => "queries",
                 Call::Transaction(_) => "transactions",
+                // The harness itself makes these slow.
+                Call::Loading(_) => continue,
                 Call::Read(read) if read.is_strong() => "strong reads",
                 Call::Read(_) if operation.sight().is_some_and(|sight| sight.tier == "near") => "near-cache hits",
                 Call::Read(_) => "other reads",

@@ -25,7 +25,8 @@ impl fmt::Display for Verdict {
             let result = if finding.violated == 0 { "ok".to_owned() } else { format!("{} VIOLATED", finding.violated) };
             writeln!(f, "  {:<18} {:>7} checked  {result}", finding.name, finding.checked)?;
         }
-        for (what, tiers) in [("reads", &self.figures.tiers), ("queries", &self.figures.query_tiers)] {
+        let Figures { tiers, query_tiers, loader_tiers, .. } = &self.figures;
+        for (what, tiers) in [("reads", tiers), ("queries", query_tiers), ("loaded", loader_tiers)] {
             for (name, tier) in tiers {
                 let (count, worst) = (tier.reads, tier.worst_share * 100.0);
                 writeln!(f, "  tier {name:<13} {count:>7} {what:<8} the stalest used {worst:.0}% of its bound")?;

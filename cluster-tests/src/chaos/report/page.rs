@@ -26,6 +26,7 @@ pub fn page(verdict: &Verdict) -> String {
         charts.timeline(),
         staleness(verdict, &charts),
         queries(verdict, &charts),
+        loaders(verdict, &charts),
         transactions(verdict),
         latency(verdict, &charts),
         errors(verdict, &charts),
@@ -73,6 +74,15 @@ fn queries(verdict: &Verdict, charts: &Charts<'_>) -> String {
     section("Cached queries", note)
         + &tiers("Results", &verdict.figures.query_tiers, charts)
         + &table(["Query by", "From near", "From memory", "From store"], rows)
+}
+
+fn loaders(verdict: &Verdict, charts: &Charts<'_>) -> String {
+    if verdict.figures.loader_tiers.is_empty() {
+        return String::new();
+    }
+    let note = "For how long a change to the origin had been invalidated, or made in an update, when a read started, as \
+                a share of the bound. The tiers memory and peer are the key's home node, and origin is a load.";
+    section("Loading caches", note) + &tiers("Values", &verdict.figures.loader_tiers, charts)
 }
 
 fn tiers(what: &str, tiers: &BTreeMap<String, Tier>, charts: &Charts<'_>) -> String {

@@ -1,5 +1,6 @@
 //! One task's use of one client: it makes the calls that a workload asks for, and records each of them.
 
+mod loading;
 mod query;
 mod transaction;
 
@@ -14,6 +15,7 @@ use freshbound_client::{
 };
 use parking_lot::Mutex;
 
+pub use self::loading::{Loading, Site};
 pub use self::transaction::Attempt;
 use super::history::{
     Call, Cells, Change, Condition, Operation, Outcome, PLAIN, Read, Sight, Slice, Stopwatch, Who, Write,
@@ -41,6 +43,7 @@ pub struct Session {
     pub stopwatch: Stopwatch,
     pub journal: Journal,
     pub noticeboard: Noticeboard,
+    pub loading: Loading,
     /// The milliseconds from which each read's time limit is drawn. `None` leaves it to the client.
     pub read_timeout: Option<Range<u64>>,
     pub is_audit: bool,

@@ -5,6 +5,7 @@ pub mod bank;
 pub mod cached_queries;
 mod compare_and_set;
 mod counters;
+pub mod loaders;
 pub mod phantoms;
 mod records;
 mod registers;
@@ -28,6 +29,7 @@ pub const WORKLOADS: &[&dyn Workload] = &[
     &write_skew::WriteSkew,
     &phantoms::Phantoms,
     &cached_queries::CachedQueries,
+    &loaders::Loaders,
 ];
 
 /// No workload gives a key longer than this to live, so the audit can wait for all of them to expire.
@@ -84,7 +86,7 @@ pub trait Workload: Sync {
         })
     }
 
-    /// Reads a group that its queries or transactions used, once the cluster is at rest.
+    /// Reads a group that its queries or transactions used, or a key of the origin, once the cluster is at rest.
     fn audit<'a>(&self, _session: &'a mut Session, _group: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async {})
     }
