@@ -1,5 +1,7 @@
 //! Errors, shaped by what the caller does next.
 
+use std::io;
+
 use bytes::Bytes;
 use freshbound_protocol::id::Version;
 use freshbound_protocol::message::{Ended, Failure, Refusal};
@@ -46,6 +48,10 @@ pub enum Error {
     #[error("unavailable: {0}")]
     Unavailable(String),
 
+    /// Part of an object is neither at its origin nor on the node that staged it, or is damaged there.
+    #[error("part of the object is lost: {0}")]
+    BlockMissing(String),
+
     /// A key or a value could not be encoded, or is not the JSON of the type asked for.
     #[error("the value does not match its type: {0}")]
     Json(String),
@@ -74,6 +80,18 @@ impl From<Failure> for Error {
             Failure::TransactionConflict(cause) => Error::TransactionConflict(cause),
             Failure::Ended(cause) => Error::Ended(cause),
         }
+    }
+}
+
+/// For the readers and writers of objects. [`io::Error::downcast`] gives it back.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error {
+            Error::Refused(Refusal::NoSuchObject(_)) => io::ErrorKind::NotFound,
+            Error::BlockMissing(_) => io::ErrorKind::InvalidData,
+            _ => io::ErrorKind::Other,
+        };
+        io::Error::new(kind, error)
     }
 }
 

@@ -54,6 +54,10 @@ impl<K: Clone + Eq + Hash, V> Flights<K, V> {
         Turn::Lead(Lead { flights: self, key, result })
     }
 
+    pub fn contains(&self, key: &K) -> bool {
+        self.0.lock().current.contains_key(key)
+    }
+
     /// Makes a write that supersedes the flight of `key`, or with no key every flight, unless it returns false. Those
     /// who have joined such a flight still get its result, but nobody else does and it is not kept.
     pub fn supersede(&self, key: Option<&K>, write: impl FnOnce() -> bool) -> bool {

@@ -29,7 +29,10 @@ mod error;
 #[doc(hidden)]
 pub mod flights;
 mod index;
+#[doc(hidden)]
+pub mod link;
 mod near;
+mod objects;
 mod query;
 mod read;
 mod recording;
@@ -51,8 +54,9 @@ pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, T
 pub use freshbound_protocol::message::{
     Action, CacheStatus, CachedQuery, Condition, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus, Effect,
     Ended, IndexDefinition, IndexInfo, IndexState, LoaderStatus, Matches, Member, Mutation, NodeStatus, NotCached,
-    OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport, QueryStatus, Refusal,
-    Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, WhenFull,
+    ObjectStatus, OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport, QueryStatus,
+    Refusal, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Warming,
+    WhenFull,
 };
 pub use freshbound_protocol::order::Kind;
 pub use freshbound_protocol::query::{Filter, Operand, Query, QueryRow, Span, Statistics, Term};
@@ -63,6 +67,7 @@ pub use crate::cache::{
 };
 pub use crate::client::{Builder, Client};
 pub use crate::error::Error;
+pub use crate::objects::{ObjectInfo, ObjectReader, ObjectWriter, Objects, Warmth};
 pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Row, Scan};
 pub use crate::space::Space;

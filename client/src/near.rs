@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use crate::cache::Followers;
+use crate::objects::Leases;
 use crate::read::Loads;
 use crate::relay::Downstream;
 use crate::watch::Watchers;
@@ -30,6 +31,8 @@ pub(crate) struct Near {
     pub is_enabled: bool,
     capacity: u64,
     has_room_for_results: Once,
+    /// The address of the node that the driver is using, or last did.
+    pub node: watch::Sender<String>,
     /// Zero until it is known.
     cluster: AtomicU64,
     /// Why calls are not being answered, as far as the driver can tell.
@@ -47,6 +50,7 @@ impl Near {
             is_enabled: capacity > 0,
             capacity,
             has_room_for_results: Once::new(),
+            node: watch::Sender::default(),
             cluster: 0.into(),
             trouble: Mutex::default(),
             spaces: Mutex::default(),
@@ -150,6 +154,7 @@ pub(crate) struct SpaceState {
     bound: AtomicU64,
     pub loads: Loads,
     pub watchers: Watchers,
+    pub leases: Leases,
 }
 
 impl SpaceState {

@@ -73,6 +73,11 @@ impl Wire {
         Ok(move || Ok(Self { stream: TcpStream::from_std(stream)?, inbox, outbox, limit, has_grown }))
     }
 
+    /// Whatever is queued, or has arrived and was not taken, is dropped.
+    pub fn into_stream(self) -> TcpStream {
+        self.stream
+    }
+
     pub fn allow(&mut self, limit: Limit) {
         self.limit = limit;
     }

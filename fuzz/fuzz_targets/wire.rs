@@ -8,7 +8,7 @@
 
 #![no_main]
 
-use freshbound_protocol::message::{Call, FromNode, Greeting, Hello};
+use freshbound_protocol::message::{BlockCall, Call, FromNode, Greeting, Hello};
 use freshbound_protocol::{codec, frame};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -32,6 +32,10 @@ fn read_message(message: &[u8]) {
         if let Err(refusal) = call.request.check() {
             assert!(!refusal.to_string().is_empty());
         }
+        assert_eq!(codec::decode_request(&codec::encode(&call)), Ok(call));
+    }
+    if let Ok(call) = codec::decode_request::<BlockCall>(message) {
+        call.check().ok();
         assert_eq!(codec::decode_request(&codec::encode(&call)), Ok(call));
     }
     if let Ok(from_node) = codec::decode::<FromNode>(message) {

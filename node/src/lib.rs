@@ -1,7 +1,7 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `loader`, `transaction`, `query`, `cache`, `source`, `feed`, `tier`,
-//! `consensus`, `store`, `disk`, and then the protocol crate, which holds the rules of proofs and fills.
+//! Imports run one way: `cli`, `server`, `objects`, `loader`, `transaction`, `query`, `cache`, `source`, `feed`,
+//! `tier`, `consensus`, `store`, `disk`, and then the protocol crate, which holds the rules of proofs and fills.
 
 mod blocking;
 mod cache;
@@ -13,6 +13,7 @@ pub mod faults;
 mod feed;
 mod halt;
 mod loader;
+mod objects;
 mod query;
 pub mod server;
 pub mod settings;

@@ -133,7 +133,7 @@ pub enum Tier {
     Transaction,
     /// A cache of another node: the key's home, or an edge's upstream.
     Peer,
-    /// The application's own loader.
+    /// The application's own loader, or where the blocks of objects are kept.
     Origin,
     /// A node's disk tier.
     Disk,

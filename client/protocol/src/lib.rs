@@ -14,6 +14,7 @@ pub mod frame;
 pub mod id;
 pub mod limits;
 pub mod message;
+pub mod object;
 pub mod order;
 pub mod planted;
 pub mod proof;

@@ -14,6 +14,7 @@ use super::addresses::Reached;
 use super::{Addresses, Driver};
 use crate::error::Error;
 use crate::near::{Near, SpaceState};
+use crate::objects::Links;
 
 /// The calls in flight, less room for the driver's own. Further ones wait their turn.
 const WINDOW: usize = CALLS_IN_FLIGHT - 8;
@@ -68,6 +69,7 @@ pub(super) struct Submission {
 /// Dropping this ends the driver.
 pub(crate) struct Handle {
     pub near: Arc<Near>,
+    pub links: Links,
     timeout: Duration,
     last_id: AtomicU64,
     line: Mutex<()>,
@@ -93,7 +95,7 @@ impl Handle {
         let (submissions, inbox) = mpsc::unbounded_channel();
         tokio::spawn(Driver::new(near.clone(), addresses, inbox).run(first));
         let window = Arc::new(Semaphore::new(WINDOW));
-        Self { near, timeout, last_id: 0.into(), line: Mutex::new(()), window, submissions }
+        Self { near, timeout, links: Links::default(), last_id: 0.into(), line: Mutex::new(()), window, submissions }
     }
 
     pub fn deadline(&self, timeout: Option<Duration>) -> Instant {

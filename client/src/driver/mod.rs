@@ -265,6 +265,7 @@ impl Driver {
         let following = Some(send(self.subscriptions.follow(&address, &welcome)));
         self.subscriptions.recheck_bounds(send);
         self.calls.resend_all();
+        self.near.node.send_if_modified(|known| std::mem::replace(known, address.clone()) != address);
         self.search = None;
         self.homecoming = self.addresses.reach_given(self.near.clone(), &address);
         self.connection = Some(Connection {

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
-use freshbound_client::{Ended, Error as ClientError};
+use freshbound_client::{Ended, Error as ClientError, Refusal};
 use serde_json::json;
 
 use super::output::{self, Output};
@@ -75,7 +75,11 @@ impl Failure {
     fn classify(&self) -> (&'static str, u8) {
         match self {
             Failure::OutputClosed => ("output_closed", 0),
-            Failure::Absent(_) => ("absent", NO_SUCH_KEY),
+            Failure::Absent(_) | Failure::Client(ClientError::Refused(Refusal::NoSuchObject(_))) => {
+                ("absent", NO_SUCH_KEY)
+            }
+            Failure::Client(ClientError::Refused(Refusal::LeaseLapsed)) => ("lease_lapsed", UNAVAILABLE),
+            Failure::Client(ClientError::BlockMissing(_)) => ("block_missing", UNAVAILABLE),
             Failure::BadInput(_) => ("bad_input", BAD_INPUT),
             Failure::Client(ClientError::Refused(_) | ClientError::Ended(Ended::TooLarge(_))) => ("refused", BAD_INPUT),
             Failure::Client(ClientError::Conflict { .. } | ClientError::TransactionConflict(_)) => {

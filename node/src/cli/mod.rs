@@ -14,6 +14,7 @@ mod index;
 mod invalidate;
 mod layers;
 mod member;
+mod object;
 mod output;
 mod query;
 mod query_cache;
@@ -87,6 +88,9 @@ enum Command {
     Import(import::Import),
     /// Write the keys of a space to a file that import reads back
     Export(export::Export),
+    /// Upload, download, list and delete large objects
+    #[command(subcommand)]
+    Object(object::ObjectCommand),
     /// Create, list, change, clear and drop spaces
     #[command(subcommand)]
     Space(space::SpaceCommand),
@@ -138,6 +142,7 @@ impl Command {
             Command::QueryCache(cache) => block_on(cache.run(target, out)),
             Command::Import(import) => block_on(import.run(target, out)),
             Command::Export(export) => block_on(export.run(target, out)),
+            Command::Object(object) => block_on(object.run(target, out)),
             Command::Space(space) => block_on(space.run(target, out)),
             Command::Config(config) => block_on(config.run(target, out)),
             Command::Status => block_on(status::run(target, out)),

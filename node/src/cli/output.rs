@@ -59,6 +59,12 @@ impl Output {
         self.stdout.write_all(value).and_then(|()| self.stdout.write_all(ending.as_bytes())).map_err(Failure::of_output)
     }
 
+    /// Like [`Output::value`], for one part of a stream of bytes.
+    pub fn bytes(&mut self, bytes: &[u8]) -> Result<(), Failure> {
+        let escaped = self.is_terminal.then(|| escape_keeping(bytes, &['\n', '\t']));
+        self.stdout.write_all(escaped.as_ref().map_or(bytes, String::as_bytes)).map_err(Failure::of_output)
+    }
+
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.stdout.flush().map_err(Failure::of_output)
     }

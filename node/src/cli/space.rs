@@ -18,6 +18,9 @@ pub(super) enum SpaceCommand {
         /// Its values come from an application's loader, and it stores none
         #[arg(long)]
         loader: bool,
+        /// It holds large objects, whose blocks are kept at s3://BUCKET/PREFIX or in a directory that every node has
+        #[arg(long, value_name = "ORIGIN", value_parser = parse_origin, conflicts_with = "loader")]
+        objects: Option<String>,
     },
     /// List the spaces, with their sizes and settings
     List,
@@ -68,6 +71,15 @@ fn clearable<T>(text: &str, word: &str, parse: fn(&str) -> Result<T, String>) ->
     parse(text).map(|value| Clearable(Some(value)))
 }
 
+/// A directory is resolved here, as the nodes have other working directories.
+fn parse_origin(text: &str) -> Result<String, String> {
+    if text.contains("://") {
+        return Ok(text.to_owned());
+    }
+    let path = std::path::absolute(text).map_err(|error| error.to_string())?;
+    path.into_os_string().into_string().map_err(|_| "its absolute path is not UTF-8".to_owned())
+}
+
 fn parse_policy(text: &str) -> Result<WhenFull, &'static str> {
     let mut policies = [WhenFull::Refuse, WhenFull::Evict].into_iter();
     policies.find(|&policy| policy_name(policy) == text).ok_or("expected refuse or evict")
@@ -90,7 +102,13 @@ impl SpaceCommand {
         let client = target.connect().await?;
         let (done, name) = match self {
             SpaceCommand::List => return print_list(&client.spaces().await?, out),
-            SpaceCommand::Create { space, loader } => {
+            SpaceCommand::Create { space, objects: Some(origin), .. } => {
+                client
+                    .create_object_space(&space.name, &origin, space.changes().applied_to(SpaceOptions::default()))
+                    .await?;
+                ("created", space.name)
+            }
+            SpaceCommand::Create { space, loader, .. } => {
                 let source = if loader { SpaceSource::Loader } else { SpaceSource::Store };
                 let options = space.changes().applied_to(SpaceOptions { source, ..SpaceOptions::default() });
                 client.create_space(&space.name, options).await?;
@@ -128,6 +146,7 @@ fn document(space: &SpaceInfo) -> Value {
         "quota": space.options.quota,
         "when_full": policy_name(space.options.when_full),
         "source": space.options.source.to_string(),
+        "origin": space.origin,
         "clean_wait_ms": space.options.clean_wait.map(millis),
     })
 }
@@ -141,7 +160,10 @@ fn row(space: &SpaceInfo) -> Vec<String> {
         format_duration(space.max_staleness) + if max_staleness.is_none() { " (default)" } else { "" },
         quota.map_or_else(|| "none".to_owned(), format_size),
         policy_name(when_full).to_owned(),
-        clean_wait
-            .map_or_else(|| source.to_string(), |wait| format!("{source}, clean-up wait {}", format_duration(wait))),
+        match (clean_wait, &space.origin) {
+            (Some(wait), _) => format!("{source}, clean-up wait {}", format_duration(wait)),
+            (_, Some(origin)) => format!("{source} at {origin}"),
+            _ => source.to_string(),
+        },
     ]
 }

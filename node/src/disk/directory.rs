@@ -64,6 +64,10 @@ impl Directory {
         self.path.join("log.redb")
     }
 
+    pub fn staging(&self) -> PathBuf {
+        self.path.join("staging")
+    }
+
     pub fn store(&self) -> PathBuf {
         self.path.join("store.redb")
     }

@@ -38,7 +38,9 @@ pub(super) async fn answer(node: &Node, admin: Admin, Timing { start, deadline }
             let view = current_view(node, replica, start).await;
             let describe = |(name, space): (&String, &Space)| {
                 let Space { id, options, keys, bytes, .. } = *space;
-                SpaceInfo { name: name.clone(), id, options, max_staleness: view.bound(space), keys, bytes }
+                let origin = space.objects.as_ref().map(|objects| objects.origin.to_string());
+                let bytes = space.objects.as_ref().map_or(bytes, |objects| objects.bytes);
+                SpaceInfo { name: name.clone(), id, options, max_staleness: view.bound(space), keys, bytes, origin }
             };
             Reply::Spaces(view.catalog.spaces.iter().map(describe).collect())
         }
@@ -125,9 +127,10 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         queries: node.queries.status(),
         transactions: node.transactions.status(),
         loaded: node.loaders.status(),
-        warnings: trouble.into_iter().collect(),
+        warnings: trouble.into_iter().chain(node.objects.warnings()).collect(),
         upstream: None,
         disk: holder.tier.status(),
+        objects: node.objects.status(),
     };
     for DirectoryStatus { path, trouble, .. } in &status.disk.directories {
         status.warnings.extend(trouble.iter().map(|trouble| format!("the disk tier does without {path}: {trouble}")));

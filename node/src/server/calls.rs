@@ -5,8 +5,8 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_protocol::id::Token;
 use freshbound_protocol::message::{
-    Answer, Command, Failure, Finding, Inquiry, LoaderCall, Read, Refusal, Reply, Request, Revalidated, Revalidation,
-    Scan, Stamp, Write,
+    Answer, Command, Failure, Finding, Inquiry, LedgerQuestion, LoaderCall, Read, Refusal, Reply, Request, Revalidated,
+    Revalidation, Scan, Stamp, Write,
 };
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
@@ -76,6 +76,10 @@ pub(super) async fn read(node: &Node, read: Read, arrived: Moment, turns: Turns)
 pub(super) async fn scan(node: &Node, scan: Scan, arrived: Moment, turns: Turns) -> Finished {
     let (page, turn) = node.reader.scan(scan, arrived, &turns).await?;
     Ok(Ready::Reply { reply: Reply::Page(page), _turn: Some(turn) })
+}
+
+pub(super) async fn ledger(node: &Node, question: LedgerQuestion) -> Finished {
+    Ok(Reply::Ledger(node.objects.consult(question).await?).into())
 }
 
 pub(super) async fn loader(node: &Node, call: LoaderCall) -> Finished {

@@ -212,6 +212,7 @@ impl<'a> Connection<'a> {
                 let turns = if is_query { self.session.query_turns.clone() } else { turns };
                 self.spawn(slip, lapse, calls::inquire(node, *inquiry, timing, turns));
             }
+            Request::Ledger(question) => self.spawn(slip, lapse, calls::ledger(node, question)),
             Request::Report(edge) => self.finished.push((slip, admin::report(node, edge))),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);

@@ -39,6 +39,7 @@ struct Door {
 
 enum Guest {
     Client { place: TaskTrackerToken, is_edge: bool },
+    Blocks(TaskTrackerToken),
     Scout,
     Peer(Arc<Consensus>, OwnedSemaphorePermit),
 }
@@ -95,6 +96,10 @@ impl Door {
         wire.queue(&Greeting::Welcome(welcome));
         match guest {
             Guest::Scout => wire.flush().await,
+            Guest::Blocks(place) => {
+                wire.flush().await?;
+                Ok(self.node.objects.serve(wire, self.node.stopping.clone(), place)?)
+            }
             Guest::Peer(consensus, _place) => {
                 drop(handshake);
                 consensus.serve_peer(wire).await.map_err(|error| WireError::Refused(error.to_string()))
@@ -131,6 +136,7 @@ impl Door {
             )),
             (caller, _) => match holder.schema().settings.max_connections {
                 most if clients.len() >= most => Err(format!("this node has server.max_connections clients, {most}")),
+                _ if caller == Caller::Blocks => Ok(Guest::Blocks(clients.token())),
                 _ => Ok(Guest::Client { place: clients.token(), is_edge: caller != Caller::Client }),
             },
         }

@@ -28,6 +28,7 @@ pub use crate::consensus::{Recovery, RecoveryError, Seeds};
 use crate::disk::Directory;
 pub use crate::disk::DiskError;
 use crate::halt::halt_on_panic;
+use crate::objects::Prepared;
 use crate::settings::Startup;
 use crate::source::{Identity, Source};
 
@@ -92,12 +93,13 @@ pub fn serve(Options { data_dir, listen, advertise, seeds, is_edge, startup }: O
         Some(given) => Opened::Edge { identity: Identity::open(&directory, given)?, file: directory.edge() },
         None => Opened::Member { files: Files::open(&directory, startup.clone())?, seeds },
     };
+    let objects = Prepared::new(directory.staging())?;
     raise_limit_on_files();
 
     let system = actix::System::new();
     let served = system.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let node = Node::start(opened, address, startup, &data_dir).await;
+        let node = Node::start(opened, address, startup, &data_dir, objects).await;
         let node = Arc::new(node.map_err(|refusal| ServeError::BadAddress(refusal.to_string()))?);
         listener::start(listener, node.clone())?;
         tracing::info!(node = %node.source.id(), "listening on {listen}, as {}", node.source.address());

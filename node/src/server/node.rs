@@ -13,6 +13,7 @@ use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
 use crate::loader::Loaders;
+use crate::objects::{Objects, Prepared};
 use crate::query::Queries;
 use crate::settings::Startup;
 use crate::source::{Identity, Replica, Source, Upstream};
@@ -31,6 +32,7 @@ pub(super) struct Node {
     pub reader: Arc<Reader>,
     pub queries: Arc<Queries>,
     pub loaders: Loaders,
+    pub objects: Arc<Objects>,
     pub transactions: Arc<Transactions>,
     pub clients: TaskTracker,
     /// Tells connections to finish their calls and close.
@@ -39,7 +41,13 @@ pub(super) struct Node {
 
 impl Node {
     /// Starts the actors on the current thread, and Raft or the search for an upstream.
-    pub async fn start(opened: Opened, address: String, startup: Startup, data_dir: &Path) -> Result<Self, Refusal> {
+    pub async fn start(
+        opened: Opened,
+        address: String,
+        startup: Startup,
+        data_dir: &Path,
+        objects: Prepared,
+    ) -> Result<Self, Refusal> {
         let (position, outline) = match &opened {
             Opened::Member { files, .. } => (files.store.view().catalog.position, files.store.view().catalog.outline()),
             Opened::Edge { identity, .. } => {
@@ -65,6 +73,7 @@ impl Node {
         Ok(Self {
             transactions: Arc::new(Transactions::new(holder.clone(), source.clone(), reader.clone(), queries.clone())),
             loaders: Loaders::new(holder.clone(), source.clone(), reader.clone()),
+            objects: Objects::start(objects, source.clone(), holder.clone()),
             reader,
             queries,
             source,

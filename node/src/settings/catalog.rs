@@ -6,6 +6,7 @@ use freshbound_protocol::limits::REQUEST_BYTES;
 use freshbound_protocol::message::QueryCacheMode;
 
 use super::disk::{self, CacheDir, DiskSettings};
+use super::objects::{self, ObjectSettings};
 use super::units::{format_size, parse_bound, parse_duration, parse_share, parse_size, parse_switch};
 use super::{SettingError, Settings, memory};
 
@@ -154,6 +155,48 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_switch(text).map(|on| settings.is_home = on),
     },
     Definition {
+        name: "objects.buffer_size",
+        default: "256MiB",
+        meaning: "memory for the blocks that a node fetches, keeps, sends and uploads",
+        assign: |settings, text| objects::parse_buffer_size(text).map(|bytes| settings.objects.buffer_size = bytes),
+    },
+    Definition {
+        name: "objects.readahead",
+        default: "64MiB",
+        meaning: "how far a node fetches ahead of a sequential reader; 0 turns it off",
+        assign: |settings, text| objects::parse_bytes(text).map(|bytes| settings.objects.readahead = bytes),
+    },
+    Definition {
+        name: "objects.prefetch",
+        default: "1",
+        meaning: "whole blocks that a node fetches at once behind random reads; 0 turns it off",
+        assign: |settings, text| count(0, text).map(|count| settings.objects.prefetch = count),
+    },
+    Definition {
+        name: "objects.max_uploads",
+        default: "20",
+        meaning: "blocks that a node uploads at once",
+        assign: |settings, text| count(1, text).map(|count| settings.objects.max_uploads = count),
+    },
+    Definition {
+        name: "objects.writeback",
+        default: "false",
+        meaning: "whether a node acknowledges blocks that only its own disk has, and uploads them later",
+        assign: |settings, text| parse_switch(text).map(|on| settings.objects.writeback = on),
+    },
+    Definition {
+        name: "objects.upload_delay",
+        default: "0",
+        meaning: "how long a staged block waits for its upload",
+        assign: |settings, text| parse_duration(text).map(|time| settings.objects.upload_delay = time),
+    },
+    Definition {
+        name: "objects.machine_credentials",
+        default: "false",
+        meaning: "whether a node without keys for S3 may ask the cloud's metadata service for some",
+        assign: |settings, text| parse_switch(text).map(|on| settings.objects.machine_credentials = on),
+    },
+    Definition {
         name: "store.write_buffer",
         default: "32MiB",
         meaning: "writes held in memory before a checkpoint to the store file",
@@ -203,6 +246,7 @@ const BLANK: Settings = Settings {
     max_transactions: 0,
     disk: DiskSettings::BLANK,
     is_home: false,
+    objects: ObjectSettings::BLANK,
     write_buffer: 0,
     log_retain: 0,
     log_max_size: 0,

@@ -8,6 +8,7 @@ mod catalog;
 mod disk;
 mod file;
 mod memory;
+mod objects;
 mod startup;
 pub mod units;
 
@@ -18,6 +19,7 @@ use freshbound_protocol::message::QueryCacheMode;
 
 pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning};
 pub use disk::{CacheDir, DiskSettings};
+pub use objects::ObjectSettings;
 pub use startup::{Described, Startup};
 
 /// The values in force.
@@ -44,6 +46,7 @@ pub struct Settings {
     pub max_transactions: usize,
     pub disk: DiskSettings,
     pub is_home: bool,
+    pub objects: ObjectSettings,
     pub write_buffer: u64,
     pub log_retain: u64,
     pub log_max_size: u64,

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::index::Index;
 use super::layout::Shelf;
+use super::objects::ObjectSpace;
 
 pub(super) const DEFAULT_SPACE: &str = "default";
 
@@ -71,6 +72,7 @@ pub struct Space {
     pub(super) queue: Option<Queue>,
     pub indexes: Arc<Vec<Index>>,
     pub query_cache: QueryCacheLimits,
+    pub objects: Option<ObjectSpace>,
 }
 
 /// The keys of a space in the order that they were last written.
@@ -112,6 +114,17 @@ impl Catalog {
         self.space(name).and_then(|space| space.options.source.require(SpaceSource::Store, name).map(|()| space))
     }
 
+    /// A space that mutations and indexes may change.
+    pub fn writable_space(&self, name: &str) -> Result<&Space, Refusal> {
+        let misfit = || format!("the space {name:?} holds objects, which only object commands can change");
+        Some(self.store_space(name)?).filter(|space| space.objects.is_none()).ok_or_else(|| Refusal::Invalid(misfit()))
+    }
+
+    pub(super) fn object_space(&self, name: &str) -> Result<(&Space, &ObjectSpace), Refusal> {
+        let (space, misfit) = (self.space(name)?, || format!("the space {name:?} is not an object space"));
+        Ok((space, space.objects.as_ref().ok_or_else(|| Refusal::Invalid(misfit()))?))
+    }
+
     pub fn loader_space(&self, name: &str) -> Result<&Space, Refusal> {
         self.space(name).and_then(|space| space.options.source.require(SpaceSource::Loader, name).map(|()| space))
     }
@@ -148,13 +161,14 @@ impl Catalog {
         let (number, queue) = (self.new_number(), self.new_queue(options, 0));
         let (keys, bytes, next_to_expire, indexes, query_cache) = Default::default();
         let (id, shelf) = (SpaceId(number), Shelf(number));
-        Space { id, options, keys, bytes, shelf, next_to_expire, queue, indexes, query_cache }
+        Space { id, options, keys, bytes, shelf, next_to_expire, queue, indexes, query_cache, objects: None }
     }
 
     /// The same space on a new shelf.
     pub(super) fn emptied(&mut self, space: &Space) -> Space {
         let indexes = Arc::new(space.indexes.iter().map(|index| Index { entries: 0, ..index.clone() }).collect());
-        Space { id: space.id, indexes, query_cache: space.query_cache, ..self.new_space(space.options) }
+        let objects = space.objects.clone().map(|objects| ObjectSpace { bytes: 0, ..objects });
+        Space { id: space.id, indexes, query_cache: space.query_cache, objects, ..self.new_space(space.options) }
     }
 
     pub(super) fn update_due(&mut self) {

@@ -46,6 +46,7 @@ impl Data {
             }
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
             Command::Invalidate(invalidate) => self.invalidate(invalidate, writer)?,
+            Command::Object(command) => self.carry_out_on_objects(*command, writer)?,
             // Its holds have to stay.
             Command::ClearSpace { space } if self.catalog.space(&space)?.is_loader() => {
                 self.invalidate(Invalidate::all(space), writer)?
@@ -82,7 +83,7 @@ impl Data {
         version: Version,
         writer: WriterId,
     ) -> Result<Committed, Stop> {
-        self.catalog.store_space(space)?;
+        self.catalog.writable_space(space)?;
         let mut draft = self.draft(space, writer)?;
         draft.version = version;
         // A space that is over a lowered quota still takes the writes that do not grow it.
@@ -118,12 +119,18 @@ impl Data {
         Ok(draft.commit(space))
     }
 
-    fn empty(&mut self, space: &str, target: Target, writer: WriterId) -> Result<Version, Refusal> {
+    fn empty(&mut self, space: &str, target: Target, writer: WriterId) -> Result<Version, Stop> {
         let mut draft = self.draft(space, writer)?;
-        draft.discard(draft.space.shelf.all());
-        draft.space = draft.data.catalog.emptied(&draft.space);
+        let old = draft.space.clone();
+        // The rows of objects are needed until their blocks have been doomed.
+        if old.objects.is_none() {
+            draft.discard(old.shelf.all());
+        }
+        draft.space = draft.data.catalog.emptied(&old);
         draft.invalidate(target);
-        Ok(draft.commit(space))
+        let version = draft.commit(space);
+        self.abandon_shelf(&old, version)?;
+        Ok(version)
     }
 
     fn configure(&mut self, name: String, value: Option<String>) -> Result<Version, Refusal> {

@@ -54,6 +54,12 @@ impl Data {
         Ok(Draft::new(self, space, Some(writer)))
     }
 
+    /// Outside any draft, so it cannot be taken back. Gives what the active layer had for the row.
+    pub fn set_row(&mut self, key: Bytes, value: Option<Bytes>) -> Option<Option<Bytes>> {
+        self.dirty_bytes += ROW_OVERHEAD + (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
+        self.rows.active.insert(key, value)
+    }
+
     pub fn invalidate_system(&mut self, key: &'static [u8]) {
         let (target, version) = (Target::Hidden { key: key.into() }, self.catalog.last_version);
         self.invalidations.push(Invalidation { space: SpaceId::SYSTEM, target, version, writer: None });
@@ -120,8 +126,7 @@ impl<'a> Draft<'a> {
 
     /// Also gives what the active layer had for the row.
     pub fn swap_row(&mut self, key: Bytes, value: Option<Bytes>) -> Option<Option<Bytes>> {
-        self.data.dirty_bytes += ROW_OVERHEAD + (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
-        let previous = self.data.rows.active.insert(key.clone(), value);
+        let previous = self.data.set_row(key.clone(), value);
         self.undo.push((key, previous.clone()));
         previous
     }

@@ -5,6 +5,7 @@
 //! | shelf 0, `b` | the log's bookmark |
 //! | shelf 0, `c` | the catalog |
 //! | shelf 0, `g`, prefix | none: rows under the prefix are garbage |
+//! | shelf 0, `o`, ... | the ledger of blocks (see `objects`) |
 //! | shelf 0, `w` | the table of writers |
 //! | shelf, `d`, deadline, key | none |
 //! | shelf, `f`, record, field name | the field's value |
@@ -43,6 +44,13 @@ pub(super) struct Shelf(pub u64);
 pub(super) struct Prefix {
     bytes: [u8; 25],
     length: usize,
+}
+
+/// One table of the ledger of blocks.
+pub(super) const fn ledger(table: u8) -> Prefix {
+    let mut bytes = [0; 25];
+    (bytes[8], bytes[9]) = (b'o', table);
+    Prefix { bytes, length: 10 }
 }
 
 impl Shelf {

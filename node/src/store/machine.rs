@@ -124,6 +124,7 @@ impl Machine {
                 catalog.last_version = Version(catalog.last_version.0 + VERSIONS_SKIPPED_IN_RECOVERY + time.0);
                 Arc::make_mut(&mut catalog.predecessors).push(predecessor);
                 self.advance(time, mark)?;
+                self.data.end_all_leases()?;
             }
             Some(Record::Edges(edges)) => {
                 self.data.catalog.edges = Arc::new(edges);

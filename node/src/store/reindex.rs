@@ -29,7 +29,7 @@ impl Data {
         definition: IndexDefinition,
         writer: WriterId,
     ) -> Result<Version, Refusal> {
-        self.catalog.store_space(space)?;
+        self.catalog.writable_space(space)?;
         let mut draft = self.draft(space, writer)?;
         let indexes = Arc::make_mut(&mut draft.space.indexes);
         indexes.retain(|index| !(index.definition.name == definition.name && index.has_failed()));

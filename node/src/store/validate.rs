@@ -115,7 +115,7 @@ impl View {
     pub fn with_pending(&self, pending: Vec<Work>) -> Result<Arc<View>, Refusal> {
         let mut data = Data::new(self.rows.clone(), self.catalog.clone());
         for Work { space, mutations, .. } in pending {
-            let stored = data.catalog.store_space(&space)?.clone();
+            let stored = data.catalog.writable_space(&space)?.clone();
             let mut draft = Draft::new(&mut data, stored, None);
             for mut mutation in mutations {
                 mutation.ttl = mutation.ttl.and(Some(LONGEST_TIME_TO_LIVE));

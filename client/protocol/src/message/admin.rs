@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::loader::check_hold;
-use super::{DiskStatus, LoaderStatus, OpenTransactions, QueryStatus, Refusal};
+use super::{DiskStatus, LoaderStatus, ObjectStatus, OpenTransactions, QueryStatus, Refusal};
 use crate::id::{ClusterId, NodeId, SpaceId};
 use crate::limits::{ADDRESS_BYTES, LONGEST_SPACE_BOUND, SPACE_NAME_BYTES};
 
@@ -62,9 +62,14 @@ impl SpaceOptions {
         check_bound(self.max_staleness)?;
         check_hold(self.clean_wait)?;
         let misfit = match self.source {
-            SpaceSource::Store if self.clean_wait.is_some() => "only a loader space has a clean-up wait",
+            SpaceSource::Store | SpaceSource::Objects if self.clean_wait.is_some() => {
+                "only a loader space has a clean-up wait"
+            }
             SpaceSource::Loader if self.quota.is_some() || self.when_full != WhenFull::Refuse => {
                 "a loader space stores nothing, so it has no quota"
+            }
+            SpaceSource::Objects if self.quota.is_some() || self.when_full != WhenFull::Refuse => {
+                "an object space has no quota"
             }
             _ => return Ok(()),
         };
@@ -81,6 +86,8 @@ pub enum SpaceSource {
     Store,
     /// In whatever the application's loader reads.
     Loader,
+    /// In blocks at an origin, which the store lists.
+    Objects,
 }
 
 impl SpaceSource {
@@ -88,6 +95,9 @@ impl SpaceSource {
     pub fn require(self, wanted: SpaceSource, name: &str) -> Result<(), Refusal> {
         let misfit = match self {
             _ if self == wanted => return Ok(()),
+            // Its records can be read as any are.
+            SpaceSource::Objects if wanted == SpaceSource::Store => return Ok(()),
+            SpaceSource::Objects => "is not a loader space: it holds objects",
             SpaceSource::Loader => "holds no keys: its values come from an application's loader",
             SpaceSource::Store => "is not a loader space: it holds keys, which are written and deleted",
         };
@@ -100,6 +110,7 @@ impl fmt::Display for SpaceSource {
         f.pad(match self {
             SpaceSource::Store => "store",
             SpaceSource::Loader => "loader",
+            SpaceSource::Objects => "objects",
         })
     }
 }
@@ -143,8 +154,10 @@ pub struct SpaceInfo {
     pub max_staleness: Duration,
     /// Of a loader space, these are its open intents and clean-up waits.
     pub keys: u64,
-    /// What counts against the quota.
+    /// What counts against the quota, or the sizes of its objects.
     pub bytes: u64,
+    /// Of an object space.
+    pub origin: Option<String>,
 }
 
 /// A setting, as it is on the node that answered.
@@ -222,6 +235,7 @@ pub struct NodeStatus {
     /// The address of the node that an edge follows, or last did.
     pub upstream: Option<String>,
     pub disk: DiskStatus,
+    pub objects: ObjectStatus,
 }
 
 /// The database cache of one node.

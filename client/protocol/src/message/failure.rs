@@ -66,4 +66,8 @@ pub enum Refusal {
         keys.1.escape_ascii()
     )]
     Duplicate { index: String, keys: Box<(Bytes, Bytes)> },
+    #[error("there is no object named {0:?}")]
+    NoSuchObject(String),
+    #[error("the lease on the object has lapsed, so its blocks may have been deleted: open it again")]
+    LeaseLapsed,
 }

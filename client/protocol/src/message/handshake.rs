@@ -37,6 +37,8 @@ pub enum Caller {
         address: String,
         level: Option<u32>,
     },
+    /// A client or a node that makes only calls about blocks.
+    Blocks,
 }
 
 impl Hello {

@@ -11,6 +11,7 @@ mod failure;
 mod handshake;
 mod index;
 mod loader;
+mod object;
 mod query;
 mod read;
 #[cfg(test)]
@@ -36,6 +37,10 @@ pub use self::index::{IndexDefinition, IndexInfo, IndexState};
 pub use self::loader::{
     Grant, IfBusy, Intent, Invalidate, LEASE_TIME, LoaderCall, LoaderReply, LoaderStatus, LoaderStep, Offer, OfferKind,
     Shared, Subject,
+};
+pub use self::object::{
+    Access, BLOCK_FRAME, BLOCKS_AHEAD, Base, BlockCall, BlockFailure, BlockReply, CHORES, Chore, Fate, LEASED_OBJECTS,
+    LedgerAnswer, LedgerQuestion, Narrowing, ObjectCommand, ObjectCommit, ObjectStatus, Warming,
 };
 pub use self::query::{
     CachedQuery, Delivered, Delivery, NotCached, QueryAnswer, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
@@ -108,6 +113,7 @@ pub enum Request {
     Inquire(Box<Inquiry>),
     /// An edge's report of itself, on its way to a member.
     Report(Box<EdgeStatus>),
+    Ledger(LedgerQuestion),
 }
 
 impl Request {
@@ -125,6 +131,7 @@ impl Request {
             | Request::Rollback(_) => Ok(()),
             Request::Query(call) => call.check(),
             Request::Loader(call) => call.check(),
+            Request::Ledger(question) => question.check(),
             Request::Revalidate(revalidation) => revalidation.check(),
             Request::Inquire(inquiry) => inquiry.check(),
             Request::Report(edge) => edge.check(),
@@ -145,6 +152,7 @@ impl Request {
             | Request::Scan(_)
             | Request::Revalidate(_)
             | Request::Inquire(_)
+            | Request::Ledger(_)
             | Request::Query(_) => true,
             Request::InTransaction { operation, .. } => {
                 !matches!(**operation, Operation::Write { .. } | Operation::Status)
@@ -160,6 +168,7 @@ impl Request {
             Request::Write(write) => write.command.weight(),
             Request::Query(call) => call.query.weight(),
             Request::Loader(call) => call.weight(),
+            Request::Ledger(LedgerQuestion::Fates(blocks)) => size_of_val(&blocks[..]),
             Request::Revalidate(revalidation) => revalidation.read.weight(),
             Request::Inquire(inquiry) => inquiry.weight(),
             Request::InTransaction { operation, .. } => operation.weight(),
@@ -189,6 +198,7 @@ pub enum Reply {
     Revalidated(Revalidated),
     Finding(Box<Finding>),
     Edges(Vec<EdgeStatus>),
+    Ledger(LedgerAnswer),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::admin::{check_bound, check_new_name};
-use super::{Check, Commit, IndexDefinition, Invalidate, QueryCacheChanges, Refusal, SpaceChanges, SpaceOptions, Work};
+use super::{
+    Check, Commit, IndexDefinition, Invalidate, ObjectCommand, QueryCacheChanges, Refusal, SpaceChanges, SpaceOptions,
+    SpaceSource, Work,
+};
 use crate::codec::{self, counted};
 use crate::data::Field;
 use crate::id::{Version, WriterId};
@@ -70,6 +73,7 @@ pub enum Command {
         changes: QueryCacheChanges,
     },
     Invalidate(Invalidate),
+    Object(Box<ObjectCommand>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,6 +137,7 @@ impl Command {
             Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::weight).sum(),
             Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::weight).sum(),
             Command::Invalidate(invalidate) => invalidate.weight(),
+            Command::Object(command) => command.weight(),
             Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
             _ => 2 * SETTING_BYTES.most as usize,
         }
@@ -148,6 +153,7 @@ impl Command {
             Command::Mutate { mutations, .. } => mutations.iter().map(Mutation::items).sum(),
             Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::items).sum(),
             Command::Invalidate(invalidate) => invalidate.subjects.len(),
+            Command::Object(command) => command.items(),
             _ => 0,
         }
     }
@@ -159,6 +165,9 @@ impl Command {
                 mutations.iter().try_for_each(Mutation::check)?;
                 REQUEST_ITEMS.check(self.items())?;
                 REQUEST_BYTES.check(self.weight())
+            }
+            Command::CreateSpace { options, .. } if options.source == SpaceSource::Objects => {
+                Err(Refusal::Invalid("an object space needs an origin".to_owned()))
             }
             Command::CreateSpace { space, options } => {
                 check_new_name(space, "a space")?;
@@ -178,6 +187,7 @@ impl Command {
                 definition.check()
             }
             Command::Invalidate(invalidate) => invalidate.check(),
+            Command::Object(command) => command.check().and(REQUEST_BYTES.check(self.weight())),
             Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;

@@ -6,7 +6,7 @@ mod tree;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use freshbound_client::{ByteRange, Client, EdgeStatus, Error as ClientError, Member, NodeStatus, Role};
+use freshbound_client::{ByteRange, Client, EdgeStatus, Error as ClientError, Member, NodeStatus, ObjectStatus, Role};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
@@ -78,6 +78,7 @@ pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure
     if !edges.is_empty() {
         text += &format!("\n\n{}", tree::table(&members, &edges));
     }
+    text.extend(answered.iter().filter_map(|answer| staged_line(&answer.status)));
     text.extend(warnings.iter().map(|warning| format!("\nwarning: {}", escape(warning))));
     out.result(&document, text)
 }
@@ -107,6 +108,16 @@ fn warnings(answered: &[&Answer]) -> Vec<String> {
     mixed.into_iter().chain(own).collect()
 }
 
+fn staged_line(NodeStatus { address, objects, .. }: &NodeStatus) -> Option<String> {
+    let ObjectStatus { staged_blocks, staged_bytes, oldest_staged, .. } = *objects;
+    let (blocks, bytes, age) = (counted(staged_blocks, "block"), rough_size(staged_bytes), rough_time(oldest_staged?));
+    Some(format!(
+        "\nstaged on {}: {blocks} ({bytes}), the oldest for {age}. Until they are uploaded, the objects that they are \
+         part of are lost with that node's disk.",
+        escape(address)
+    ))
+}
+
 /// The client words a failure to connect for a list of addresses, with each one's cause in brackets.
 fn cause(error: &ClientError) -> String {
     let text = error.to_string();
@@ -119,7 +130,7 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
         Ok(answer) => answer,
         Err(error) => return json!({ "address": address, "reachable": false, "error": cause(error) }),
     };
-    let NodeStatus { cache, queries, transactions, loaded, .. } = status;
+    let NodeStatus { cache, queries, transactions, loaded, objects, .. } = status;
     json!({
         "address": address,
         "reachable": true,
@@ -152,6 +163,15 @@ fn document(address: &str, answer: &Result<Answer, ClientError>) -> Value {
         "transactions": { "open": transactions.count, "bytes": transactions.bytes },
         "loaded": { "values": loaded.values, "bytes": loaded.bytes, "leases": loaded.leases },
         "disk": disk::document(&status.disk),
+        "objects": {
+            "staged_blocks": objects.staged_blocks,
+            "staged_bytes": objects.staged_bytes,
+            "oldest_staged_ms": objects.oldest_staged.map(millis),
+            "buffer_bytes": objects.buffer_bytes,
+            "origin_reads": objects.origin_reads,
+            "origin_writes": objects.origin_writes,
+            "origin_errors": objects.origin_errors,
+        },
     })
 }
 

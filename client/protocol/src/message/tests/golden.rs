@@ -5,6 +5,7 @@
 
 pub(super) mod edges;
 pub(super) mod loaders;
+pub(super) mod objects;
 pub(super) mod queries;
 pub(super) mod transactions;
 
@@ -21,9 +22,10 @@ use crate::id::{ClusterId, CursorId, NodeId, Position, SpaceId, Token, Transacti
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
     Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
-    IndexState, Intent, Invalidate, LoaderReply, LoaderStatus, LoaderStep, Matches, Member, Mutation, NodeStatus,
-    OpenTransactions, Operation, Page, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan,
-    Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
+    IndexState, Intent, Invalidate, LedgerAnswer, LedgerQuestion, LoaderReply, LoaderStatus, LoaderStep, Matches,
+    Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page, QueryCacheChanges,
+    QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
+    SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
 };
 use crate::proof::Proof;
 use crate::query::Query;
@@ -78,6 +80,7 @@ pub(super) fn callers() -> Table<Caller> {
         (Caller::Scout { address: "a:1".into() }, "01 03 'a:1"),
         (Caller::Peer { address: "a:1".into(), cluster: ClusterId(9), to: NodeId(5) }, "02 03 'a:1 09 05"),
         (Caller::Edge { address: "a:1".into(), level: Some(2) }, "03 03 'a:1 0102"),
+        (Caller::Blocks, "04"),
     ]
 }
 
@@ -116,6 +119,7 @@ pub(super) fn requests() -> Table<Request> {
         (Request::Revalidate(Box::new(edges::revalidation())), "10 01 's 01 01 'k 000000 0000 0100"),
         (Request::Inquire(Box::new(edges::inquiries().remove(2).0)), "11 02 01 's 0102 01"),
         (Request::Report(Box::new(edges::status())), "12 05 03 'a:1 04 02 01 07 03 010203"),
+        (Request::Ledger(LedgerQuestion::Origin(objects::LEASE)), "13 00 0607"),
     ]
 }
 
@@ -146,6 +150,7 @@ pub(super) fn commands() -> Table<Command> {
         (Command::DropIndex { space: "s".into(), name: "i".into() }, "08 01 's 01 'i"),
         (Command::ResetQueryCache { space: "s".into(), changes: limits }, "09 01 's 0104 0105 0106 0100"),
         (Command::Invalidate(invalidate), "0a 01 's 01 00 01 'k 0104 010203 0203"),
+        (Command::Object(Box::new(ObjectCommand::Tidy(Vec::new()))), "0b 07 00"),
     ]
 }
 
@@ -210,8 +215,15 @@ pub(super) fn replies() -> Table<Reply> {
     let answer = Answer { found: Some(found(Content::Value("v".into()))), tier: Tier::Store, true_at: 7 };
     let row = Row { key: KEY, found: found(Content::Record(vec![Field::new("f", "v")].into())), is_complete: true };
     let committed = Committed { version: Version(6), effects: vec![Effect::Unchanged] };
-    let space =
-        SpaceInfo { name: "s".into(), id: SpaceId(3), options: OPTIONS, max_staleness: SPAN, keys: 5, bytes: 6 };
+    let space = SpaceInfo {
+        name: "s".into(),
+        id: SpaceId(3),
+        options: OPTIONS,
+        max_staleness: SPAN,
+        keys: 5,
+        bytes: 6,
+        origin: Some("/o".into()),
+    };
     let member =
         Member { id: NodeId(5), address: "a:1".into(), role: Role::Learner, lag: Some(4), is_reachable: Some(false) };
     let status = NodeStatus {
@@ -235,6 +247,15 @@ pub(super) fn replies() -> Table<Reply> {
         warnings: vec!["w".into()],
         upstream: Some("u".into()),
         disk: DiskStatus { directories: Vec::new(), hits: 36, misses: 37, dropped_fills: 38 },
+        objects: ObjectStatus {
+            staged_blocks: 36,
+            staged_bytes: 37,
+            oldest_staged: Some(SPAN),
+            buffer_bytes: 38,
+            origin_reads: 39,
+            origin_writes: 40,
+            origin_errors: 41,
+        },
     };
     let transaction =
         TransactionStatus { cache_size: 4, cached_records: 5, pinned_records: 6, index_weight: 7, checks: 8, bytes: 9 };
@@ -255,9 +276,9 @@ pub(super) fn replies() -> Table<Reply> {
         (
             Reply::Status(Box::new(status)),
             "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w 01 01 'u \
-             00242526",
+             00242526 2425 010203 26272829",
         ),
-        (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 00 00 0203 05 06"),
+        (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 00 00 0203 05 06 01 02 '/o"),
         (
             Reply::Settings(vec![Setting { name: "n".into(), value: "v".into(), source: "flag".into() }]),
             "08 01 01 'n 01 'v 04 'flag",
@@ -275,6 +296,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Revalidated(edges::revalidated()), "10 04 0203 0a 00 0101"),
         (Reply::Finding(Box::new(Finding::IsHeld(true))), "11 02 01"),
         (Reply::Edges(vec![edges::status()]), "12 01 05 03 'a:1 04 02 01 07 03 010203"),
+        (Reply::Ledger(LedgerAnswer::Origin(None)), "13 00 00"),
     ]
 }
 
@@ -306,6 +328,8 @@ pub(super) fn refusals() -> Table<Refusal> {
         (Refusal::IndexExists("i".into()), "0a 01 'i"),
         (Refusal::IndexNotReady("i".into()), "0b 01 'i"),
         (Refusal::Duplicate { index: "i".into(), keys: Box::new(("a".into(), "b".into())) }, "0c 01 'i 01 'a 01 'b"),
+        (Refusal::NoSuchObject("n".into()), "0d 01 'n"),
+        (Refusal::LeaseLapsed, "0e"),
     ]
 }
 

@@ -6,14 +6,14 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, loaders, queries, transactions};
+use super::golden::{self, loaders, objects, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
 use crate::id::{SpaceId, TransactionId, Version, WriterId};
 use crate::limits::REQUEST_ITEMS;
 use crate::message::{
-    Action, Call, Caller, Command, Commit, Condition, Failure, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
-    Mutation, QueryCall, Reply, Request, Work, Write,
+    Action, BlockCall, Call, Caller, Command, Commit, Condition, Failure, FromNode, Greeting, Hello, IndexDefinition,
+    IndexInfo, Mutation, QueryCall, Reply, Request, Work, Write,
 };
 use crate::query::{Filter, Query, Step, Term};
 use crate::{codec, frame};
@@ -68,7 +68,8 @@ fn transaction_calls() -> impl Iterator<Item = Vec<u8>> {
 fn calls() -> Vec<Vec<u8>> {
     let loads = values(loaders::steps()).map(|step| Request::Loader(Box::new(loaders::call(step))));
     let requests = values(golden::requests()).chain(values(golden::admin_requests()).map(Request::Admin));
-    let writes = values(golden::commands()).map(write).chain([mutate(values(golden::actions()))]);
+    let on_objects = values(objects::commands()).map(|command| Command::Object(Box::new(command)));
+    let writes = values(golden::commands()).chain(on_objects).map(write).chain([mutate(values(golden::actions()))]);
     requests.chain(query_requests()).chain(loads).map(call).chain(writes).chain(transaction_calls()).collect()
 }
 
@@ -92,16 +93,18 @@ fn from_node() -> Vec<Vec<u8>> {
 fn well_formed() -> Vec<Vec<u8>> {
     let hellos = values(golden::callers()).map(|caller| codec::encode(&Hello::new(caller)));
     let greetings = values(golden::greetings()).map(|greeting| codec::encode(&greeting));
-    hellos.chain(greetings).chain(calls()).chain(from_node()).collect()
+    let on_blocks = values(objects::block_calls()).map(|call| codec::encode(&call));
+    hellos.chain(greetings).chain(on_blocks).chain(calls()).chain(from_node()).collect()
 }
 
 /// Gives `input` to everything that reads from a connection, and says whether any of them took it.
 fn survives(input: &[u8]) -> bool {
-    let readers: [fn(&[u8]) -> bool; 5] = [
+    let readers: [fn(&[u8]) -> bool; 6] = [
         |input| frame::first(input, frame::REQUEST).is_ok_and(|message| message.is_some()),
         |input| Hello::parse(input).is_ok(),
         |input| codec::decode::<Greeting>(input).is_ok(),
         |input| codec::decode_request::<Call>(input).is_ok_and(|call| call.request.check().is_ok()),
+        |input| codec::decode_request::<BlockCall>(input).is_ok_and(|call| call.check().is_ok()),
         |input| codec::decode::<FromNode>(input).is_ok(),
     ];
     let mut is_taken = false;

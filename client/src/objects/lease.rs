@@ -1,0 +1,233 @@
+//! The leases of one client on one object space.
+//!
+//! A lease covers every block that dies after it was taken, so one serves all the opens and writes of a few seconds,
+//! and those cost no log entry of their own. It is then renewed for as long as any of them lasts, and narrowed to the
+//! objects that they have open, so that a long reader holds up the deletion of nothing else.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_protocol::id::{SpaceId, Token, Version};
+use freshbound_protocol::message::{LEASED_OBJECTS, Narrowing, ObjectCommand, Refusal};
+use freshbound_protocol::object::{BlockId, ObjectLease};
+use freshbound_protocol::time::Moment;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout, timeout_at};
+
+use super::Objects;
+use crate::clock;
+use crate::error::Error;
+use crate::write::Written;
+
+/// How long a lease takes new holds. It is also about the longest that an idle one delays a deletion.
+const LONGEST_SHARING: Duration = Duration::from_secs(3);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(crate) struct Leases {
+    /// Each has a task that keeps it, and takes it out of here when it has ended.
+    kept: Mutex<Vec<Arc<Lease>>>,
+    /// Held while one is being taken, so that opens that come together share it.
+    taking: tokio::sync::Mutex<()>,
+}
+
+struct Lease {
+    id: ObjectLease,
+    token: Token,
+    space: SpaceId,
+    time: Duration,
+    shared_until: Moment,
+    state: watch::Sender<State>,
+}
+
+struct State {
+    /// By this machine's clock, it is sure to last until then.
+    lasts_until: Moment,
+    is_shared: bool,
+    has_ended: bool,
+    last_serial: u64,
+    holds: BTreeMap<Scope, usize>,
+}
+
+/// What a hold needs its lease to cover, beside the blocks that are written under it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Scope {
+    /// Its object has not been read yet.
+    Everything,
+    Object(Version),
+    Nothing,
+}
+
+/// One reader's or writer's share in a lease.
+pub(super) struct Hold {
+    lease: Arc<Lease>,
+    scope: Scope,
+}
+
+impl Hold {
+    pub async fn take(objects: &Objects) -> Result<Self, Error> {
+        let (space, leases) = (current_space(objects).await?, &objects.space.state.leases);
+        let handle = &objects.space.handle;
+        let turn = timeout_at(handle.deadline(None), leases.taking.lock()).await;
+        let _turn = turn.map_err(|_| Error::Unavailable(handle.near.trouble()))?;
+        let suits = |lease: &&Arc<Lease>| lease.space == space && lease.time == objects.lease_time;
+        if let Some(hold) = leases.kept.lock().iter().rev().filter(suits).find_map(Lease::share) {
+            return Ok(hold);
+        }
+        // A generator may have been seeded by the application, and the standard library's hasher has not.
+        let nonce = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), std::process::id());
+        let (asked, time) = (clock::now(), objects.lease_time);
+        let taken = objects.command(ObjectCommand::TakeLease { space: objects.name(), nonce, time }).await;
+        // Whether it was taken is of no concern to the caller, who has written nothing.
+        let Written { version, token, .. } = taken.map_err(|error| match error {
+            Error::NotApplied(cause) | Error::OutcomeUnknown(cause) => Error::Unavailable(cause),
+            other => other,
+        })?;
+        let holds = BTreeMap::from([(Scope::Everything, 1)]);
+        let state = State { lasts_until: asked + time, is_shared: true, has_ended: false, last_serial: 0, holds };
+        let (id, shared_until) = (ObjectLease { since: version, nonce }, asked + LONGEST_SHARING.min(time / 3));
+        let lease = Arc::new(Lease { id, token, space, time, shared_until, state: watch::Sender::new(state) });
+        leases.kept.lock().push(lease.clone());
+        tokio::spawn(lease.clone().keep(objects.clone()));
+        Ok(Self { lease, scope: Scope::Everything })
+    }
+
+    pub fn lease(&self) -> ObjectLease {
+        self.lease.id
+    }
+
+    /// Of the write that took the lease.
+    pub fn token(&self) -> Token {
+        self.lease.token
+    }
+
+    /// False if the space has been dropped and made again since the lease was taken.
+    pub async fn is_on_current_space(&self, objects: &Objects) -> Result<bool, Error> {
+        Ok(current_space(objects).await? == self.lease.space)
+    }
+
+    /// From now on it needs only the object with this id.
+    pub fn narrow(&mut self, object: Option<Version>) {
+        let old = std::mem::replace(&mut self.scope, object.map_or(Scope::Nothing, Scope::Object));
+        self.lease.state.send_modify(|state| {
+            *state.holds.entry(self.scope).or_default() += 1;
+            state.let_go(old);
+        });
+    }
+
+    /// Refuses once the lease may have ended, as nobody would look for the block any more.
+    pub fn new_block(&self) -> Result<BlockId, Error> {
+        let mut serial = None;
+        self.lease.state.send_if_modified(|state| {
+            if !state.has_ended && clock::now() < state.lasts_until {
+                state.last_serial += 1;
+                serial = Some(state.last_serial);
+            }
+            false
+        });
+        Ok(BlockId {
+            cluster: self.lease.token.cluster,
+            lease: self.lease.id,
+            serial: serial.ok_or(Refusal::LeaseLapsed)?,
+        })
+    }
+
+    /// Takes note of a lapse, and names it as the cause of a block that is missing.
+    pub fn explain(&self, error: Error) -> Error {
+        match error {
+            Error::Refused(Refusal::LeaseLapsed) => self.lease.state.send_modify(|state| state.is_shared = false),
+            Error::BlockMissing(_) if self.lease.may_have_ended() => return Refusal::LeaseLapsed.into(),
+            _ => {}
+        }
+        error
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.lease.state.send_modify(|state| state.let_go(self.scope));
+    }
+}
+
+impl Leases {
+    pub(super) async fn release_unused(&self) {
+        let kept = self.kept.lock().clone();
+        kept.iter().for_each(|lease| lease.state.send_modify(|state| state.is_shared = false));
+        for lease in kept {
+            lease.state.subscribe().wait_for(|state| state.has_ended || !state.holds.is_empty()).await.ok();
+        }
+    }
+}
+
+impl Lease {
+    fn share(self: &Arc<Self>) -> Option<Hold> {
+        let is_shared = self.state.send_if_modified(|state| {
+            let is_shared = state.is_shared && clock::now() < self.shared_until;
+            if is_shared {
+                *state.holds.entry(Scope::Everything).or_default() += 1;
+            }
+            is_shared
+        });
+        is_shared.then(|| Hold { lease: self.clone(), scope: Scope::Everything })
+    }
+
+    fn may_have_ended(&self) -> bool {
+        let state = self.state.borrow();
+        state.has_ended || state.lasts_until <= clock::now()
+    }
+
+    async fn keep(self: Arc<Self>, objects: Objects) {
+        let mut state = self.state.subscribe();
+        timeout(self.shared_until.since(clock::now()), state.wait_for(|state| !state.is_shared)).await.ok();
+        // From here on holds only go, or narrow.
+        self.state.send_modify(|state| state.is_shared = false);
+        if !state.borrow().holds.is_empty() {
+            tokio::select! {
+                () = self.renew_until_lapsed(&objects) => {}
+                _ = state.wait_for(|state| state.holds.is_empty()) => {}
+            }
+        }
+        let mut has_written = false;
+        self.state.send_modify(|state| (state.lasts_until, has_written) = (clock::now(), state.last_serial > 0));
+        // If this fails, it lapses.
+        objects.command(ObjectCommand::ReleaseLease { lease: self.id, has_written }).await.ok();
+        objects.space.state.leases.kept.lock().retain(|kept| !Arc::ptr_eq(kept, &self));
+        self.state.send_modify(|state| state.has_ended = true);
+    }
+
+    async fn renew_until_lapsed(&self, objects: &Objects) {
+        loop {
+            let (asked, narrowing) = (clock::now(), self.state.borrow().narrowing());
+            match objects.command(ObjectCommand::RenewLease { lease: self.id, time: self.time, narrowing }).await {
+                Ok(_) => {
+                    self.state.send_modify(|state| state.lasts_until = asked + self.time);
+                    sleep((asked + self.time / 3).since(clock::now())).await;
+                }
+                Err(Error::Refused(_)) => return,
+                Err(_) => sleep(RETRY_PAUSE).await,
+            }
+        }
+    }
+}
+
+impl State {
+    fn let_go(&mut self, scope: Scope) {
+        if let Some(count) = self.holds.remove(&scope).filter(|&count| count > 1) {
+            self.holds.insert(scope, count - 1);
+        }
+    }
+
+    fn narrowing(&self) -> Option<Narrowing> {
+        let object = |scope: &Scope| if let Scope::Object(id) = scope { Some(*id) } else { None };
+        let may_narrow = !self.holds.contains_key(&Scope::Everything) && LEASED_OBJECTS.check(self.holds.len()).is_ok();
+        may_narrow.then(|| Narrowing(self.holds.keys().filter_map(object).collect()))
+    }
+}
+
+/// The feed says when the space is dropped, so this seldom asks.
+async fn current_space(objects: &Objects) -> Result<SpaceId, Error> {
+    objects.space.follow(objects.space.handle.deadline(None)).await
+}

@@ -1,0 +1,127 @@
+//! Deleting the blocks that nobody needs, while this node leads.
+//!
+//! It deletes first and logs that afterwards, so a crash only repeats work. What a survey finds stays true for ever, so
+//! it does no harm if a deposed leader goes on, or if two collect at once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_client::clock;
+use freshbound_protocol::id::{ClusterId, WriterId};
+use freshbound_protocol::message::{BlockFailure, CHORES, Chore, Command, Fate, ObjectCommand, Write};
+use freshbound_protocol::object::BlockId;
+use tokio::time::{sleep, timeout};
+
+use super::Objects;
+use crate::blocking::blocking;
+use crate::feed::Holder;
+use crate::source::Replica;
+use crate::store::{Grave, Survey, Sweep};
+
+const ROUND_PAUSE: Duration = Duration::from_millis(500);
+const LOG_TIMEOUT: Duration = Duration::from_secs(10);
+
+const DELETIONS_FAIL: &str = "blocks that nobody needs are not being deleted";
+
+pub(super) struct Collector {
+    objects: Arc<Objects>,
+    replica: Arc<Replica>,
+    holder: Arc<Holder>,
+    writer: WriterId,
+    last_sequence: u64,
+}
+
+impl Collector {
+    pub fn new(objects: Arc<Objects>, replica: Arc<Replica>, holder: Arc<Holder>) -> Self {
+        Self { objects, replica, holder, writer: WriterId(fastrand::u64(..)), last_sequence: 0 }
+    }
+
+    pub async fn run(mut self) {
+        let consensus = self.replica.consensus.clone();
+        let (mut outlook, mut survey) = (consensus.watch_outlook(), Survey::default());
+        loop {
+            if outlook.borrow().leader != Some(consensus.id()) {
+                self.objects.note::<(), String>(DELETIONS_FAIL, &Ok(()));
+                outlook.wait_for(|outlook| outlook.leader == Some(consensus.id())).await.ok();
+            }
+            // With no recent proof, the estimate of log time could be anything.
+            self.holder.prove(clock::now(), Duration::from_secs(1)).await;
+            let (view, now) = (self.replica.store.view(), self.holder.cache.freshness().latest_log_time(clock::now()));
+            survey = blocking(move || view.survey(&survey, now)).await;
+            let chores = match consensus.cluster() {
+                Some(cluster) => self.work(&survey, cluster).await,
+                None => Vec::new(),
+            };
+            let is_logged = self.log(&chores).await;
+            if !is_logged || !(survey.has_demolitions || chores.len() > survey.overdue.len() + CHORES.most as usize) {
+                sleep(ROUND_PAUSE).await;
+            }
+        }
+    }
+
+    /// Returns what is to be logged. An origin that fails is left for the next round.
+    async fn work(&self, survey: &Survey, cluster: ClusterId) -> Vec<Chore> {
+        let mut chores: Vec<Chore> = survey.overdue.iter().map(|&lease| Chore::Reap(lease)).collect();
+        chores.extend(survey.has_demolitions.then_some(Chore::Demolish));
+        let mut by_origin = BTreeMap::<&str, (Vec<&Grave>, Vec<&Sweep>)>::new();
+        survey.graves.iter().for_each(|grave| by_origin.entry(&grave.origin).or_default().0.push(grave));
+        survey.sweeps.iter().for_each(|sweep| by_origin.entry(&sweep.origin).or_default().1.push(sweep));
+        let mut outcome = Ok(());
+        for (origin, (graves, sweeps)) in by_origin {
+            outcome = outcome.and(self.work_at(origin, &graves, &sweeps, cluster, &mut chores).await);
+        }
+        self.objects.note(DELETIONS_FAIL, &outcome);
+        chores
+    }
+
+    async fn work_at(
+        &self,
+        origin: &str,
+        graves: &[&Grave],
+        sweeps: &[&Sweep],
+        cluster: ClusterId,
+        done: &mut Vec<Chore>,
+    ) -> Result<(), BlockFailure> {
+        let origin = self.objects.origin(origin).await?;
+        // The blocks of a cluster that this one was recovered from are only forgotten: it may still be running.
+        let blocks = graves.iter().flat_map(|grave| &grave.blocks).filter(|block| block.cluster == cluster);
+        let blocks: Vec<BlockId> = blocks.copied().collect();
+        origin.delete(&blocks).await?;
+        done.extend(graves.iter().map(|grave| Chore::Collected(grave.number)));
+
+        for &&Sweep { lease, is_last, .. } in sweeps {
+            let (mut blocks, view) = (origin.list(cluster, lease).await?, self.replica.store.view());
+            let abandoned = move || {
+                blocks.retain(|&block| view.fate(block, cluster) == Fate::Gone);
+                blocks
+            };
+            origin.delete(&blocking(abandoned).await).await?;
+            if is_last {
+                origin.remove_drafts(cluster, lease).await;
+            }
+            done.push(Chore::Swept { lease, is_last });
+        }
+        Ok(())
+    }
+
+    async fn log(&mut self, chores: &[Chore]) -> bool {
+        for chores in chores.chunks(CHORES.most as usize) {
+            self.last_sequence += 1;
+            let (sequence, born) = (self.last_sequence, self.holder.cache.index());
+            let command = Command::Object(Box::new(ObjectCommand::Tidy(chores.to_vec())));
+            let (write, proposer) =
+                (Write { writer: self.writer, sequence, floor: sequence, born, command }, &self.replica.proposer);
+            let logged = async {
+                let room = proposer.room_for(&write).await;
+                let (index, outcome) = proposer.propose(write, room).await.ok()?;
+                self.holder.reach(index).await;
+                outcome.ok()
+            };
+            if !matches!(timeout(LOG_TIMEOUT, logged).await, Ok(Some(_))) {
+                return false;
+            }
+        }
+        true
+    }
+}
