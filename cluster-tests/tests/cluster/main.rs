@@ -13,6 +13,7 @@ mod edges;
 mod freshness;
 mod loaders;
 mod members;
+mod objects;
 mod queries;
 mod spaces;
 mod storage;
