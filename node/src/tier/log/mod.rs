@@ -22,6 +22,7 @@ use super::room::Budget;
 
 /// The entries that are dealt with while the feed and the readers wait for the index.
 const ENTRIES_AT_ONCE: usize = 512;
+/// The bytes between syncs, so that one sync on a slow disk is not taken for a hang.
 const BYTES_AT_ONCE: u64 = 8 << 20;
 /// The entries that one round looks through for dead ones.
 const SWEPT_PER_ROUND: usize = 128 * ENTRIES_AT_ONCE;
@@ -43,6 +44,7 @@ pub(super) struct Log {
     overhead: u64,
     journal_bytes: u64,
     unsynced: BTreeSet<FileName>,
+    unsynced_bytes: u64,
     has_unsynced_names: bool,
 }
 
@@ -182,7 +184,7 @@ impl Log {
         self.journal_bytes += bytes.len() as u64;
         self.segments.push_back(segment);
         self.last_frame = Some((checksum, frame.bookmark));
-        Ok(())
+        if self.unsynced_bytes >= BYTES_AT_ONCE { self.sync() } else { Ok(()) }
     }
 
     /// Whether a frame with no puts would tell a restart anything.
@@ -217,6 +219,7 @@ impl Log {
     fn write(&mut self, file: FileName, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let usage = self.directory.medium.write(file, offset, parts)?;
         self.unsynced.insert(file);
+        self.unsynced_bytes += parts.iter().map(|part| part.len() as u64).sum::<u64>();
         self.has_unsynced_names |= offset == 0;
         self.used = self.used + usage - self.usage.insert(file, usage).unwrap_or(0);
         self.publish_usage();
@@ -234,6 +237,7 @@ impl Log {
     }
 
     fn sync(&mut self) -> io::Result<()> {
+        self.unsynced_bytes = 0;
         let names = mem::take(&mut self.has_unsynced_names).then_some(None);
         mem::take(&mut self.unsynced)
             .into_iter()

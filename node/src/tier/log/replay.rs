@@ -62,6 +62,7 @@ impl Log {
             used: 0,
             overhead: 0,
             unsynced: Default::default(),
+            unsynced_bytes: 0,
             has_unsynced_names: false,
         };
         log.used = log.usage.values().sum();
