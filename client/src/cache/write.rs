@@ -88,9 +88,10 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// does not. It logs an intent, runs `write`, and invalidates. While an intent is open the key is loaded but not
     /// kept.
     ///
-    /// It fails, without running `write`, only if the intent cannot be logged. If the process dies, is cut off or drops
+    /// It fails, without running `write`, if the intent cannot be logged. If the process dies, is cut off or drops
     /// this future, the intent ends by itself after [its time](super::CacheBuilder::intent_time), with an invalidation.
-    /// A change that reaches the origin later than that is not covered.
+    /// A change that reaches the origin later than that is not covered: if it cannot be invalidated either, the error is
+    /// [`Error::Unannounced`].
     pub async fn update<Q, T>(&self, key: &Q, write: impl Future<Output = T>) -> Result<T, Error>
     where
         K: Borrow<Q>,

@@ -43,15 +43,19 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
 
     pub async fn update<T>(&self, subject: Subject, write: impl Future<Output = T>) -> Result<T, Error> {
         let (id, time) = (fastrand::u64(..), self.options.intent_time);
-        let open = || {
-            log(&self.space.handle, self.space.name(), vec![subject.clone()], Some(Intent { id, open_for: Some(time) }))
+        // Gives a moment up to which the intent is certain to be open. Log time may run a little fast.
+        let open = async || {
+            let (asked, intent) = (clock::now(), Some(Intent { id, open_for: Some(time) }));
+            log(&self.space.handle, self.space.name(), vec![subject.clone()], intent)
+                .await
+                .map(|_| asked + (time - time / 64))
         };
         self.refuse_if_out()?;
-        open().await?;
+        let mut open_until = open().await?;
         let renew = async {
             loop {
                 sleep(time / 3).await;
-                open().await.ok();
+                open_until = open().await.unwrap_or(open_until);
             }
         };
         let output = tokio::select! {
@@ -59,9 +63,12 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
             output = pin!(write) => output,
             never = renew => never,
         };
-        // If this fails, the intent is still open, and its end is an invalidation too.
-        self.log_or_retry(vec![subject], Some(Intent { id, open_for: None })).await.ok();
-        Ok(output)
+        let is_covered = clock::now() < open_until;
+        match self.log_or_retry(vec![subject], Some(Intent { id, open_for: None })).await {
+            Err(cause) if !is_covered => Err(Error::Unannounced(cause.to_string())),
+            // The intent outlasted the write, and its end is an invalidation too.
+            _ => Ok(output),
+        }
     }
 
     /// Waits for the lease to write a key. Also gives the value that its home has, and what that depends on.

@@ -242,7 +242,7 @@ fn failure(error: &Error) -> Outcome {
     match error {
         Error::Conflict { current, .. } => Outcome::Conflict(current.map(|version| version.0)),
         Error::NotApplied(_) => Outcome::NotApplied,
-        Error::OutcomeUnknown(_) => Outcome::Unknown,
+        Error::OutcomeUnknown(_) | Error::Unannounced(_) => Outcome::Unknown,
         Error::NotFresh(_) => Outcome::NotFresh,
         other => Outcome::Unexpected(other.to_string()),
     }

@@ -92,3 +92,19 @@ async fn the_end_of_a_clean_up_wait_spares_what_was_put_and_not_a_load_that_over
         [20, 20].map(|it| Some(Arc::new(it)))
     );
 }
+
+#[tokio::test]
+async fn an_update_that_is_cut_off_says_so_only_if_it_outlasted_its_intent() {
+    let (cluster, origin) = (Cluster::start(1).await, Origin::default());
+    let (node, brief) = (cluster.node(0), Duration::from_millis(300));
+    let options = freshbound_client::Client::builder().timeout(Duration::from_secs(1));
+    let client = options.connect(cluster.addresses()).await.unwrap();
+    let patient = origin.cache(client.cache("patient")).await;
+    let hasty = origin.cache(client.cache("hasty").intent_time(brief)).await;
+
+    let outlasting = async {
+        assert_eq!(patient.update(&1, async { node.pause() }).await, Ok(()));
+    };
+    let outcome = hasty.update(&1, outlasting).await;
+    assert!(matches!(outcome, Err(Error::Unannounced(_))), "{outcome:?}");
+}

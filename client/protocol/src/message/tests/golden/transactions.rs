@@ -20,7 +20,7 @@ pub fn operations() -> Table<Operation> {
         (Operation::Refresh(read), "01 01 's 01 01 'k 000000 010203 00"),
         (Operation::Write { space: "s".into(), mutation: DELETE }, "02 01 's 01 'k 00 00 04"),
         (Operation::Lookup(lookup), "03 01 's 01 'i 01 00 01 'p 010203 00"),
-        (Operation::Query(queries::call(Query::spaces())), "04 01 's 03 00 00 00 00 0000 0101 01"),
+        (Operation::Query(queries::call(Query::all())), "04 01 's 01000000 00 00 00 00 0000 0101 01"),
         (Operation::Status, "05"),
     ]
 }
