@@ -48,16 +48,14 @@ pub enum Error {
     #[error("unavailable: {0}")]
     Unavailable(String),
 
-<<<<<<< HEAD
     /// Part of an object is neither at its origin nor on the node that staged it, or is damaged there.
     #[error("part of the object is lost: {0}")]
     BlockMissing(String),
-=======
+
     /// [`Cache::update`](crate::Cache::update) has run its write, which outlasted its intent, and could not invalidate.
     /// That is retried, and other processes may serve the old value until it succeeds. Do not make the write again.
     #[error("the origin was written, but the caches have not been told yet: {0}")]
     Unannounced(String),
->>>>>>> 5c5d493 (Say so when an update outlasts its intent and cannot invalidate)
 
     /// [`Cache::update`](crate::Cache::update) has run its write, which outlasted its intent, and could not invalidate.
     /// That is retried, and other processes may serve the old value until it succeeds. Do not make the write again.
