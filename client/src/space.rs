@@ -7,14 +7,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::data::Field;
 use freshbound_protocol::id::SpaceId;
-use freshbound_protocol::message::{Action, Command, Condition, Invalidate, Mutation, Subject};
+use freshbound_protocol::message::{
+    Action, Command, Condition, Demand, Invalidate, Mutation, Read, Reply, Request, Subject, Warm, Warming,
+};
 use freshbound_protocol::query::Query;
-use freshbound_protocol::range::ByteRange;
+use freshbound_protocol::range::{ByteRange, Slice};
 use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::driver::{Handle, Job};
-use crate::error::Error;
+use crate::error::{Error, WRONG_REPLY};
 use crate::near::SpaceState;
 use crate::query::RunQuery;
 use crate::read::{Get, GetMany, Scan};
@@ -142,6 +144,23 @@ impl Space {
         let invalidate =
             Invalidate { space: self.name().to_owned(), subjects, intent: None, default_clean_wait: Duration::ZERO };
         Written::of(&self.handle, Command::Invalidate(invalidate), None).await
+    }
+
+    /// Puts keys in the disk tier of the client's node, which must be an edge, looks for them there, or drops them. For
+    /// each, it gives the bytes that the tier has now or, after an eviction, had. The client's time limit is for it all.
+    pub async fn warm(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+        warming: Warming,
+    ) -> Result<Vec<Option<u64>>, Error> {
+        let keys = keys.into_iter().map(|key| Bytes::copy_from_slice(key.as_ref())).collect();
+        let demand = Demand { max_staleness: Some(Duration::ZERO), at_least: None };
+        let read = Read { space: self.name().to_owned(), keys, slice: Slice::ALL, demand };
+        let request = Request::Warm(Box::new(Warm { read, warming }));
+        match self.handle.call(Job::Request(request), self.handle.deadline(None)).await? {
+            Reply::Warmed(sizes) => Ok(sizes),
+            _ => Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+        }
     }
 
     /// Subscribes unless it has, and gives the space's id.

@@ -20,7 +20,6 @@ pub mod settings;
 mod source;
 mod store;
 pub mod table;
-#[allow(dead_code, unused_imports)]
 mod tier;
 mod transaction;
 

@@ -159,3 +159,33 @@ async fn a_home_keeps_loaded_values_through_kill_9_with_their_age_unless_they_we
     assert_eq!(read(&client, 1, hour).await, Tier::Origin);
     assert_eq!(read(&client, 2, Duration::from_millis(10)).await, Tier::Origin);
 }
+
+#[tokio::test]
+async fn warmup_fills_checks_and_evicts_by_prefix_or_from_a_file() {
+    let mut cluster = Cluster::start(1).await;
+    let edge = cluster.add_edge(&[0]).await;
+    let (edge, writer) = (cluster.node(edge), cluster.client().await.space("default"));
+    write_all(&writer, 0..KEYS, "value").await;
+    // Together these are more than one reply can hold.
+    for number in 100..105 {
+        writer.put(key(number), "x".repeat(7 << 20)).await.unwrap();
+    }
+    let warmup = async |arguments: &[&str]| {
+        let list = "\u{feff}100\r\n\r\n101\r\n200\r\n";
+        let report = cluster.cli(["warmup", "--json"]).args(arguments).stdin(list).run().await.success().json();
+        let node = report["nodes"].as_array().filter(|nodes| nodes.len() == 1).unwrap()[0].clone();
+        (node["keys"].as_u64().unwrap(), node["cached"].as_u64().or(node["evicted"].as_u64()).unwrap())
+    };
+    assert_eq!(warmup(&["1", "--check"]).await, (100, 0));
+    assert_eq!(warmup(&["1"]).await, (100, 100));
+    assert_eq!(warmup(&["--file", "-", "--evict"]).await, (3, 2));
+    assert_eq!(warmup(&["", "--check"]).await, (300, 98));
+
+    // It returns once the fills are durable.
+    assert_eq!(warmup(&["--file", "-"]).await, (3, 3));
+    edge.restart().await;
+    let entries = edge.client().await.space("default").get_many(["100", "199", "200", "201"]).await.unwrap();
+    assert!(entries.iter().map(|entry| entry.tier()).eq([Tier::Disk, Tier::Disk, Tier::Disk, Tier::Store]));
+    let on_member = cluster.node(0).cli(["warmup", ""]).run().await.exited(2);
+    assert!(on_member.stderr.contains("Name an edge"), "{on_member:?}");
+}

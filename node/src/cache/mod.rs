@@ -8,6 +8,7 @@ mod fill;
 mod reader;
 mod turns;
 mod upstream;
+mod warm;
 
 use std::sync::Arc;
 use std::time::Duration;

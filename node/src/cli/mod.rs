@@ -26,6 +26,7 @@ mod signals;
 mod space;
 mod status;
 mod target;
+mod warmup;
 mod watch;
 mod write;
 
@@ -91,6 +92,8 @@ enum Command {
     /// Upload, download, list and delete large objects
     #[command(subcommand)]
     Object(object::ObjectCommand),
+    /// Fill the disk tier of a node with keys or objects, check it, or evict from it
+    Warmup(warmup::Warmup),
     /// Create, list, change, clear and drop spaces
     #[command(subcommand)]
     Space(space::SpaceCommand),
@@ -143,6 +146,7 @@ impl Command {
             Command::Import(import) => block_on(import.run(target, out)),
             Command::Export(export) => block_on(export.run(target, out)),
             Command::Object(object) => block_on(object.run(target, out)),
+            Command::Warmup(warmup) => block_on(warmup.run(target, out)),
             Command::Space(space) => block_on(space.run(target, out)),
             Command::Config(config) => block_on(config.run(target, out)),
             Command::Status => block_on(status::run(target, out)),

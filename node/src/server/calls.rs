@@ -6,7 +6,7 @@ use freshbound_client::clock;
 use freshbound_protocol::id::Token;
 use freshbound_protocol::message::{
     Answer, Command, Failure, Finding, Inquiry, LedgerQuestion, LoaderCall, Read, Refusal, Reply, Request, Revalidated,
-    Revalidation, Scan, Stamp, Write,
+    Revalidation, Scan, Stamp, Warm, Write,
 };
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
@@ -93,6 +93,11 @@ pub(super) async fn revalidate(node: &Node, revalidation: Revalidation, arrived:
     };
     let is_unchanged = answers.answers.iter_mut().zip(revalidation.stamps).map(spare).collect();
     Ok(Ready::Reply { reply: Reply::Revalidated(Revalidated { answers, is_unchanged }), _turn: turn })
+}
+
+pub(super) async fn warm(node: &Node, warm: Warm, arrived: Moment, turns: Turns) -> Finished {
+    let _turn = turns.take().await;
+    Ok(Reply::Warmed(node.reader.warm(warm, arrived).await?).into())
 }
 
 pub(super) async fn inquire(node: &Node, inquiry: Inquiry, timing: Timing, turns: Turns) -> Finished {

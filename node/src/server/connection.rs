@@ -213,6 +213,7 @@ impl<'a> Connection<'a> {
                 self.spawn(slip, lapse, calls::inquire(node, *inquiry, timing, turns));
             }
             Request::Ledger(question) => self.spawn(slip, lapse, calls::ledger(node, question)),
+            Request::Warm(warm) => self.spawn(slip, lapse, calls::warm(node, *warm, arrived, turns)),
             Request::Report(edge) => self.finished.push((slip, admin::report(node, edge))),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);

@@ -65,7 +65,7 @@ impl Input {
     }
 
     /// A reader from the start. All readers share one position, so each must be done before the next is made.
-    fn rewound(&self) -> Result<BufReader<&File>, ImportError> {
+    pub(super) fn rewound(&self) -> Result<BufReader<&File>, ImportError> {
         self.check_unchanged()?;
         (&self.file).rewind()?;
         Ok(BufReader::with_capacity(READ_BUFFER_BYTES, &self.file))
@@ -195,7 +195,7 @@ fn names_a_total(key: &[u8]) -> bool {
     ["total", "totals", "grand total", "sum"].iter().any(|total| word.eq_ignore_ascii_case(total.as_bytes()))
 }
 
-fn choose_encoding(
+pub(super) fn choose_encoding(
     input: &Input,
     options: &ImportOptions,
     notes: &mut Vec<String>,

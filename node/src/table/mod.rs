@@ -13,6 +13,7 @@ mod header;
 mod import;
 pub mod json;
 mod json_lines;
+mod keys;
 mod links;
 mod marked_table;
 mod repeats;
@@ -27,6 +28,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use export::{Destination, Export, ExportError};
 pub use import::{Import, ImportOptions, Input};
+pub use keys::KeyList;
 pub use links::{Label, LinkOptions};
 use text::TextError;
 

@@ -1,8 +1,25 @@
-//! What a node reports of its disk tier.
+//! What can be asked of a node's disk tier, and what the node reports of it.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+
+use super::Read;
+
+/// Asks an edge about the place of some keys in its disk tier.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Warm {
+    pub read: Read,
+    pub warming: Warming,
+}
+
+/// What to do about the place of a key or a block in a node's disk tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Warming {
+    Fill,
+    Check,
+    Evict,
+}
 
 /// The counts are since the node started.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 pub use self::admin::{
     Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
-pub use self::disk::{DirectoryState, DirectoryStatus, DiskStatus};
+pub use self::disk::{DirectoryState, DirectoryStatus, DiskStatus, Warm, Warming};
 pub use self::edge::{
     EdgeStatus, Finding, IndexEntries, Inquiry, ListedNode, Outline, Revalidated, Revalidation, SpaceOutline, Stamp,
 };
@@ -40,7 +40,7 @@ pub use self::loader::{
 };
 pub use self::object::{
     Access, BLOCK_FRAME, BLOCKS_AHEAD, Base, BlockCall, BlockFailure, BlockReply, CHORES, Chore, Fate, LEASED_OBJECTS,
-    LedgerAnswer, LedgerQuestion, Narrowing, ObjectCommand, ObjectCommit, ObjectStatus, Warming,
+    LedgerAnswer, LedgerQuestion, Narrowing, ObjectCommand, ObjectCommit, ObjectStatus,
 };
 pub use self::query::{
     CachedQuery, Delivered, Delivery, NotCached, QueryAnswer, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
@@ -114,6 +114,7 @@ pub enum Request {
     /// An edge's report of itself, on its way to a member.
     Report(Box<EdgeStatus>),
     Ledger(LedgerQuestion),
+    Warm(Box<Warm>),
 }
 
 impl Request {
@@ -135,6 +136,7 @@ impl Request {
             Request::Revalidate(revalidation) => revalidation.check(),
             Request::Inquire(inquiry) => inquiry.check(),
             Request::Report(edge) => edge.check(),
+            Request::Warm(warm) => warm.read.check(),
             Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
             Request::Scan(scan) => scan.check(),
@@ -171,6 +173,7 @@ impl Request {
             Request::Ledger(LedgerQuestion::Fates(blocks)) => size_of_val(&blocks[..]),
             Request::Revalidate(revalidation) => revalidation.read.weight(),
             Request::Inquire(inquiry) => inquiry.weight(),
+            Request::Warm(warm) => warm.read.weight(),
             Request::InTransaction { operation, .. } => operation.weight(),
             _ => 0,
         }
@@ -180,11 +183,17 @@ impl Request {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Reply {
     Done,
-    Subscribed { space: SpaceId, max_staleness: Duration },
+    Subscribed {
+        space: SpaceId,
+        max_staleness: Duration,
+    },
     Proof(Proof),
     Answers(Answers),
     Page(Page),
-    Committed { committed: Committed, token: Token },
+    Committed {
+        committed: Committed,
+        token: Token,
+    },
     Status(Box<NodeStatus>),
     Spaces(Vec<SpaceInfo>),
     Settings(Vec<Setting>),
@@ -199,6 +208,8 @@ pub enum Reply {
     Finding(Box<Finding>),
     Edges(Vec<EdgeStatus>),
     Ledger(LedgerAnswer),
+    /// For each key, the bytes that the disk tier has of it or, after an eviction, had.
+    Warmed(Vec<Option<u64>>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

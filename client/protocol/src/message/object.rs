@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::admin::check_new_name;
-use super::{Refusal, SpaceOptions, SpaceSource};
+use super::{Refusal, SpaceOptions, SpaceSource, Warming};
 use crate::codec::counted;
 use crate::data::Tier;
 use crate::id::Version;
@@ -243,14 +243,6 @@ pub enum Access {
     Random,
     /// With the blocks that the reader expects to need next, in order.
     Sequential(#[serde(deserialize_with = "counted")] Vec<Block>),
-}
-
-/// What to do about a block's place in the node's disk tier.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Warming {
-    Fill,
-    Check,
-    Evict,
 }
 
 impl BlockCall {

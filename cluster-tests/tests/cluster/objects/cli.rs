@@ -82,3 +82,16 @@ async fn no_name_and_no_link_leads_out_of_the_origin_or_the_target() {
     assert_eq!(paths.len(), 5);
     assert!(paths.iter().all(|path| is_numeric(path.strip_prefix(origin(&cluster)).unwrap().to_str().unwrap())));
 }
+
+#[tokio::test]
+async fn warmup_brings_objects_to_the_disk_tier_of_a_member() {
+    let cluster = start(Cluster::builder().nodes(1)).await;
+    let objects = files(&cluster.client().await);
+    put(&objects, "folder/whole", &noise(1, BLOCK)).await;
+    let warmup = async |flags: &[&str]| {
+        let warmup = cluster.cli(["warmup", "--json", "--space", "files", "folder/"]).args(flags);
+        warmup.run().await.success().json()["nodes"][0]["bytes"].as_u64().unwrap() as usize
+    };
+    let sizes = [warmup(&["--check"]).await, warmup(&[]).await, warmup(&["--evict"]).await, warmup(&["--check"]).await];
+    assert_eq!(sizes, [0, BLOCK, BLOCK, 0]);
+}

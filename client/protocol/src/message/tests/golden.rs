@@ -25,7 +25,7 @@ use crate::message::{
     IndexState, Intent, Invalidate, LedgerAnswer, LedgerQuestion, LoaderReply, LoaderStatus, LoaderStep, Matches,
     Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page, QueryCacheChanges,
     QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
-    SpaceSource, Subject, TransactionStatus, Welcome, WhenFull, Write,
+    SpaceSource, Subject, TransactionStatus, Warm, Warming, Welcome, WhenFull, Write,
 };
 use crate::proof::Proof;
 use crate::query::Query;
@@ -120,6 +120,10 @@ pub(super) fn requests() -> Table<Request> {
         (Request::Inquire(Box::new(edges::inquiries().remove(2).0)), "11 02 01 's 0102 01"),
         (Request::Report(Box::new(edges::status())), "12 05 03 'a:1 04 02 01 07 03 010203"),
         (Request::Ledger(LedgerQuestion::Origin(objects::LEASE)), "13 00 0607"),
+        (
+            Request::Warm(Box::new(Warm { read: edges::revalidation().read, warming: Warming::Evict })),
+            "14 01 's 01 01 'k 000000 0000 02",
+        ),
     ]
 }
 
@@ -297,6 +301,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Finding(Box::new(Finding::IsHeld(true))), "11 02 01"),
         (Reply::Edges(vec![edges::status()]), "12 01 05 03 'a:1 04 02 01 07 03 010203"),
         (Reply::Ledger(LedgerAnswer::Origin(None)), "13 00 00"),
+        (Reply::Warmed(vec![Some(4)]), "14 01 0104"),
     ]
 }
 

@@ -6,7 +6,7 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, loaders, objects, queries, transactions};
+use super::golden::{self, edges, loaders, objects, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
 use crate::id::{SpaceId, TransactionId, Version, WriterId};
@@ -70,7 +70,15 @@ fn calls() -> Vec<Vec<u8>> {
     let requests = values(golden::requests()).chain(values(golden::admin_requests()).map(Request::Admin));
     let on_objects = values(objects::commands()).map(|command| Command::Object(Box::new(command)));
     let writes = values(golden::commands()).chain(on_objects).map(write).chain([mutate(values(golden::actions()))]);
-    requests.chain(query_requests()).chain(loads).map(call).chain(writes).chain(transaction_calls()).collect()
+    let inquiries = values(edges::inquiries()).map(|inquiry| Request::Inquire(Box::new(inquiry)));
+    requests
+        .chain(inquiries)
+        .chain(query_requests())
+        .chain(loads)
+        .map(call)
+        .chain(writes)
+        .chain(transaction_calls())
+        .collect()
 }
 
 fn from_node() -> Vec<Vec<u8>> {

@@ -41,8 +41,8 @@ pub fn inquiries() -> Table<Inquiry> {
     vec![
         (Inquiry::Lookup(lookup), "00 01 's 01 'i 000000 0000"),
         (
-            Inquiry::Query { call: queries::call(Query::spaces()), pending: Vec::new() },
-            "01 01 's 03 00 00 00 00 0000 0101 01 00",
+            Inquiry::Query { call: queries::call(Query::all()), pending: Vec::new() },
+            "01 01 's 01000000 00 00 00 00 0000 0101 01 00",
         ),
         (Inquiry::IsHeld { space: "s".into(), subjects: vec![Subject::All], counts_waits: true }, "02 01 's 0102 01"),
     ]
