@@ -57,11 +57,6 @@ pub enum Error {
     #[error("the origin was written, but the caches have not been told yet: {0}")]
     Unannounced(String),
 
-    /// [`Cache::update`](crate::Cache::update) has run its write, which outlasted its intent, and could not invalidate.
-    /// That is retried, and other processes may serve the old value until it succeeds. Do not make the write again.
-    #[error("the origin was written, but the caches have not been told yet: {0}")]
-    Unannounced(String),
-
     /// A key or a value could not be encoded, or is not the JSON of the type asked for.
     #[error("the value does not match its type: {0}")]
     Json(String),
