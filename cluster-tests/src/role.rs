@@ -3,9 +3,10 @@
 use std::env;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use freshbound::faults::Bug;
+use freshbound::faults::{self, Bug};
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal, test_kill_process};
 
 use crate::{chaos, hooks};
@@ -14,6 +15,8 @@ const ROLE: &str = "CLUSTER_TESTS_ROLE";
 const HARNESS: &str = "CLUSTER_TESTS_HARNESS";
 const PLANT: &str = "CLUSTER_TESTS_PLANT";
 const BINARY: &str = "cluster-tests";
+
+pub(crate) const ORIGIN_DELAY_MS: &str = "CLUSTER_TESTS_ORIGIN_DELAY_MS";
 
 pub(crate) const FRESHBOUND: &str = "freshbound";
 pub(crate) const CLIENTS: &str = "clients";
@@ -53,6 +56,9 @@ fn play_as(role: &str) -> Result<ExitCode> {
     if let Ok(name) = env::var(PLANT) {
         bug_named(&name)?.plant();
     }
+    if let Ok(milliseconds) = env::var(ORIGIN_DELAY_MS) {
+        faults::delay_origins(Duration::from_millis(milliseconds.parse()?));
+    }
     match role {
         FRESHBOUND => {
             hooks::install()?;
@@ -73,13 +79,14 @@ fn die_with_harness() -> Result<()> {
     test_kill_process(harness).context("the harness has ended")
 }
 
-/// A command that runs this crate's binary in `role`, clear of the user's own settings.
+/// A command that runs this crate's binary in `role`, clear of the user's own settings and keys.
 pub(crate) fn command(role: &str, bug: Option<Bug>) -> Command {
     let mut command = Command::new(binary());
     command.env(ROLE, role).env(HARNESS, std::process::id().to_string()).stdin(Stdio::null());
     command.envs(bug.map(|bug| (PLANT, bug_name(bug))));
+    let is_setting = |name: &str| name.starts_with("FRESHBOUND_") && name != "FRESHBOUND_LOG";
     for (name, _) in env::vars_os() {
-        if name.to_str().is_some_and(|name| name.starts_with("FRESHBOUND_") && name != "FRESHBOUND_LOG") {
+        if name.to_str().is_some_and(|name| is_setting(name) || name.starts_with("AWS_")) {
             command.env_remove(name);
         }
     }

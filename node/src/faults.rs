@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::sync::OnceLock;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub use freshbound_protocol::planted::Bug;
 use redb::StorageBackend;
@@ -27,6 +27,19 @@ pub fn install(hooks: Hooks) {
 
 pub fn installed() -> Option<&'static Hooks> {
     HOOKS.get()
+}
+
+static ORIGIN_DELAY: OnceLock<Duration> = OnceLock::new();
+
+/// Adds a pause before each request to an origin of objects, for the life of the process. Only the first call counts.
+pub fn delay_origins(delay: Duration) {
+    ORIGIN_DELAY.get_or_init(|| delay);
+}
+
+pub(crate) async fn before_origin_request() {
+    if let Some(&delay) = ORIGIN_DELAY.get() {
+        tokio::time::sleep(delay).await;
+    }
 }
 
 /// Runs before each operation on a directory of the disk tier, with that directory and whether the operation needs

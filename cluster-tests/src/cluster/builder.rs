@@ -2,12 +2,14 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use freshbound::faults::Bug;
 
 use super::Cluster;
 use crate::network::{Network, Subnet};
+use crate::role;
 use crate::wait::{PATIENCE, must};
 
 /// The options of a [`Cluster`].
@@ -18,6 +20,7 @@ pub struct Builder {
     is_proxied: bool,
     parent: PathBuf,
     pub(super) settings: Vec<String>,
+    pub(super) variables: Vec<(String, String)>,
     pub(super) simulates_disks: bool,
     pub(super) bug: Option<Bug>,
 }
@@ -25,7 +28,8 @@ pub struct Builder {
 impl Default for Builder {
     fn default() -> Self {
         let parent = std::env::temp_dir();
-        Self { nodes: 3, is_proxied: false, parent, settings: Vec::new(), simulates_disks: true, bug: None }
+        let (settings, variables) = Default::default();
+        Self { nodes: 3, is_proxied: false, parent, settings, variables, simulates_disks: true, bug: None }
     }
 }
 
@@ -39,6 +43,17 @@ impl Builder {
     pub fn set(mut self, name: &str, value: &str) -> Self {
         self.settings.push(format!("{name}={value}"));
         self
+    }
+
+    /// Gives every node an environment variable.
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.variables.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    /// Makes every node wait this long before each request to the origin of an object space.
+    pub fn origin_delay(self, delay: Duration) -> Self {
+        self.env(role::ORIGIN_DELAY_MS, &delay.as_millis().to_string())
     }
 
     /// Puts a proxy on every link, for [`Cluster::network`].

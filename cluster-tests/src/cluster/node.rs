@@ -31,6 +31,7 @@ pub struct Node {
     data_dir: PathBuf,
     log: PathBuf,
     settings: Vec<String>,
+    variables: Vec<(String, String)>,
     bug: Option<Bug>,
     state: Mutex<State>,
 }
@@ -54,6 +55,7 @@ impl Node {
             data_dir: at.join(format!("node-{index}")),
             log: at.join(format!("node-{index}.log")),
             settings: options.settings.clone(),
+            variables: options.variables.clone(),
             bug: options.bug,
             state: Mutex::new(State { process: None, is_paused: false, flags: Vec::new(), hooks }),
         }
@@ -110,6 +112,7 @@ impl Node {
         command.args(["serve", "--listen", &self.listen, "--data-dir"]).arg(&self.data_dir);
         command.args(self.advertised.iter().flat_map(|address| ["--advertise", address]));
         command.args(self.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
+        command.envs(self.variables.iter().cloned());
         state.hooks.pass_to(&mut command);
         state.process = Some(Process::spawn(command, &self.log, &self.log).expect("the harness's binary starts"));
         state.is_paused = false;
