@@ -113,7 +113,11 @@ impl Origin {
     ) -> Result<Option<Bytes>, BlockFailure> {
         let attempt = || async {
             match self.download(block.id, range, vacant()).await {
-                Err(Trouble::Store(object_store::Error::NotFound { .. })) => self.check_mounted().await.map(|()| None),
+                Err(Trouble::Store(error @ object_store::Error::NotFound { .. }))
+                    if s3::lasting_cause(&error).is_none() =>
+                {
+                    self.check_mounted().await.map(|()| None)
+                }
                 Ok(bytes) if !block.matches(range, &bytes) => Err(Trouble::Damaged(block.id)),
                 downloaded => downloaded.map(|bytes| Some(Bytes::from(bytes))),
             }
@@ -231,6 +235,8 @@ impl Origin {
         use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
         let mut failed = 0;
         loop {
+            #[cfg(feature = "faults")]
+            crate::faults::before_origin_request().await;
             let result = timeout(ATTEMPT_TIMEOUT, attempt()).await;
             let trouble = match result.unwrap_or_else(|_| Err(io::Error::from(io::ErrorKind::TimedOut).into())) {
                 Ok(done) => return Ok(done),
@@ -238,6 +244,11 @@ impl Origin {
             };
             self.counts.errors.fetch_add(1, Relaxed);
             failed += 1;
+            if let Trouble::Store(error) = &trouble
+                && let Some(cause) = s3::lasting_cause(error)
+            {
+                return Err(Refusal::Invalid(format!("the origin {} cannot be used: {cause}", self.name)).into());
+            }
             let cause = format!("the origin {} failed: {trouble}", self.name);
             match trouble {
                 Trouble::Store(PermissionDenied { .. } | Unauthenticated { .. }) => {

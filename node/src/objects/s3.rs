@@ -1,4 +1,4 @@
-//! Setting up the client for S3, from the node's `AWS_*` variables.
+//! Setting up the client for S3, from the node's `AWS_*` variables, and reading its errors.
 //!
 //! Keys and endpoints are not settings, because any client can read and change those.
 
@@ -45,4 +45,15 @@ pub(super) fn connect(
     rustls::crypto::ring::default_provider().install_default().ok();
     let builder = builder.with_bucket_name(bucket).with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() });
     builder.build().map_err(|error| error.to_string())
+}
+
+/// Why trying again cannot help, if so. object_store gives every failed listing the same kind of error, and takes a
+/// missing bucket for a missing key, so only S3's own code in the text tells.
+pub(super) fn lasting_cause(error: &object_store::Error) -> Option<&'static str> {
+    match error.to_string().split_once("<Code>")?.1.split_once("</Code>")?.0 {
+        "NoSuchBucket" => Some("its bucket does not exist"),
+        "AccessDenied" => Some("the node's keys are denied access"),
+        "InvalidAccessKeyId" | "SignatureDoesNotMatch" => Some("the node's keys are not accepted"),
+        _ => None,
+    }
 }
