@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use cluster_tests::measure::{failover, large};
+use cluster_tests::measure::{failover, large, objects};
 use cluster_tests::{chaos, role};
 
 /// Runs real Freshbound clusters on loopback, to check their promise and to measure them.
@@ -16,6 +16,8 @@ enum Command {
     Failover(failover::Options),
     /// Measures a restart and a join, with many keys
     Large(large::Options),
+    /// Measures warm and cold reads, writeback and memory of object spaces
+    Objects(objects::Options),
 }
 
 fn main() -> ExitCode {
@@ -36,5 +38,6 @@ async fn run(command: &Command) -> Result<bool> {
         Command::Chaos(options) => chaos::campaign(options).await,
         Command::Failover(options) => failover::measure(options).await.map(|()| true),
         Command::Large(options) => large::measure(options).await.map(|()| true),
+        Command::Objects(options) => objects::measure(options).await.map(|()| true),
     }
 }

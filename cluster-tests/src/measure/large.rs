@@ -10,6 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
 use super::load::Load;
+use super::parse_setting;
 use crate::cluster::{Cluster, Node};
 use crate::wait::{PATIENCE, within};
 
@@ -28,12 +29,6 @@ pub struct Options {
     /// A setting for every node
     #[arg(long = "set", value_name = "NAME=VALUE", value_parser = parse_setting)]
     settings: Vec<(String, String)>,
-}
-
-fn parse_setting(text: &str) -> Result<(String, String)> {
-    let (name, value) = text.split_once('=').unwrap_or((text, ""));
-    freshbound::settings::check(name, value)?;
-    Ok((name.to_owned(), value.to_owned()))
 }
 
 pub async fn measure(options: &Options) -> Result<()> {
