@@ -1,8 +1,10 @@
-//! Object spaces, with a directory as their origin.
+//! Object spaces, with a directory as their origin but in `s3`.
 
 mod cli;
 mod collection;
 mod content;
+mod s3;
+mod s3_server;
 mod writeback;
 
 use std::fs;
