@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use freshbound_protocol::limits::{CALLS_IN_FLIGHT, SPACE_NAME_BYTES};
 use freshbound_protocol::message::{Command, Failure, Refusal, Reply, Request};
+use futures_util::future::OptionFuture;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
@@ -63,7 +64,7 @@ pub(super) struct Submission {
     pub job: Job,
     pub deadline: Instant,
     pub caller: oneshot::Sender<Answered>,
-    pub _places: OwnedSemaphorePermit,
+    pub _places: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
 }
 
 /// Dropping this ends the driver.
@@ -74,6 +75,8 @@ pub(crate) struct Handle {
     last_id: AtomicU64,
     line: Mutex<()>,
     window: Arc<Semaphore>,
+    /// An edge's writes may have half of it. They wait for a quorum, and the misses of its other clients need not.
+    relayed_writes: Arc<Semaphore>,
     /// Bounded by the window.
     submissions: mpsc::UnboundedSender<Submission>,
 }
@@ -94,8 +97,17 @@ impl Handle {
     fn spawn(near: Arc<Near>, addresses: Addresses, first: Option<Reached>, timeout: Duration) -> Self {
         let (submissions, inbox) = mpsc::unbounded_channel();
         tokio::spawn(Driver::new(near.clone(), addresses, inbox).run(first));
-        let window = Arc::new(Semaphore::new(WINDOW));
-        Self { near, timeout, links: Links::default(), last_id: 0.into(), line: Mutex::new(()), window, submissions }
+        let [window, relayed_writes] = [WINDOW, WINDOW / 2].map(|places| Arc::new(Semaphore::new(places)));
+        Self {
+            near,
+            timeout,
+            links: Links::default(),
+            last_id: 0.into(),
+            line: Mutex::new(()),
+            window,
+            relayed_writes,
+            submissions,
+        }
     }
 
     pub fn deadline(&self, timeout: Option<Duration>) -> Instant {
@@ -111,7 +123,7 @@ impl Handle {
     pub fn notify(&self, request: Request) {
         if let Ok(places) = self.window.clone().try_acquire_owned() {
             let (job, deadline, (caller, _)) = (Job::Request(request), self.deadline(None), oneshot::channel());
-            self.submissions.send(Submission { job, deadline, caller, _places: places }).ok();
+            self.submissions.send(Submission { job, deadline, caller, _places: (places, None) }).ok();
         }
     }
 
@@ -125,9 +137,12 @@ impl Handle {
         // The line is fair and is held until the job is handed over, so writes keep the order of their first polls.
         // The scheduler's budget could put off joining it, hence unconstrained.
         let turn = tokio::task::unconstrained(async {
-            let is_write = matches!(job, Job::Write(_) | Job::Request(Request::Write(_)));
-            let line = if is_write { Some(self.line.lock().await) } else { None };
-            self.window.clone().acquire_many_owned(places).await.map(|places| (line, places))
+            let is_relayed = matches!(job, Job::Request(Request::Write(_)));
+            let line = if is_relayed || matches!(job, Job::Write(_)) { Some(self.line.lock().await) } else { None };
+            let share =
+                is_relayed.then(|| self.relayed_writes.clone().acquire_many_owned(places.min(WINDOW as u32 / 2)));
+            let share = OptionFuture::from(share).await.transpose()?;
+            self.window.clone().acquire_many_owned(places).await.map(|places| (line, (places, share)))
         });
         let Ok(Ok((line, places))) = timeout_at(deadline, turn).await else {
             return Err(unsent(format!("too many calls are waiting, and {}", self.near.trouble())));

@@ -189,3 +189,22 @@ async fn warmup_fills_checks_and_evicts_by_prefix_or_from_a_file() {
     let on_member = cluster.node(0).cli(["warmup", ""]).run().await.exited(2);
     assert!(on_member.stderr.contains("Name an edge"), "{on_member:?}");
 }
+
+#[tokio::test]
+async fn a_warm_edge_whose_upstream_has_not_let_it_follow_yet_is_in_no_cluster() {
+    let mut cluster = Cluster::builder().nodes(1).proxied().start().await;
+    let number = cluster.add_edge(&[0]).await;
+    let edge = cluster.node(number);
+    read_all(edge).await;
+    until_written(edge, KEYS).await;
+
+    edge.kill();
+    cluster.network().delay(0, number, Duration::from_secs(1));
+    edge.start();
+    let has_position = async || {
+        let status = edge.status().await?;
+        assert!(status.cluster.is_none() || !status.members.is_empty(), "it would serve with no schema");
+        Ok(status.position > 0)
+    };
+    eventually("it has taken up its disk's position", has_position).await;
+}

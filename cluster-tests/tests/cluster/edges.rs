@@ -268,3 +268,21 @@ async fn members_and_edges_do_not_take_each_others_place() {
         assert!(node.log_tail(1).contains(cause), "{}", node.log());
     }
 }
+
+#[tokio::test]
+async fn the_largest_read_passes_and_writes_that_wait_for_a_quorum_hold_up_no_miss() {
+    let mut cluster = Cluster::start(3).await;
+    let edge = cluster.add_edge(&[0]).await;
+    let (reader, writer) = (cluster.node(edge).uncached_client().await, cluster.node(edge).client().await);
+    let (reader, writer) = (reader.space("default"), writer.space("default"));
+    writer.put("role", "admin").await.unwrap();
+    let keys = (0..140_000_u32).map(u32::to_be_bytes);
+    assert_eq!(reader.get_many(keys).timeout(cluster_tests::PATIENCE).await.unwrap().len(), 140_000);
+
+    [1, 2].into_iter().for_each(|member| cluster.node(member).pause());
+    let writes = tokio::spawn(try_join_all((0..1016).map(|_| writer.increment("count", 1).into_future())));
+    let is_stuck = async || Ok(!cluster.node(edge).status().await?.warnings.is_empty());
+    eventually("the edge has no proof", is_stuck).await;
+    assert_eq!(reader.get("role").allow_stale().await.unwrap().text(), Some("admin"));
+    assert!(!writes.is_finished());
+}

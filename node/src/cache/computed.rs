@@ -50,11 +50,13 @@ pub fn shelve<T: Serialize>(holder: &Holder, shelf: Shelf, key: &[u8], ticket: T
 pub async fn recall<T: DeserializeOwned>(holder: &Holder, shelf: Shelf, key: &[u8]) -> Option<Recalled<T>> {
     let (cache, gaps) = (&holder.cache, holder.gaps());
     let true_at = cache.index();
-    let stored = holder.tier.read(vec![name(shelf, key)]).await.pop()?.filter(|stored| stored.is_verified)?;
+    let stored = holder.read_tier(vec![name(shelf, key)]).await.pop()?.filter(|stored| stored.is_verified)?;
     let (Entry { result, deadline, made }, dependencies) = (codec::decode(&stored.bytes).ok()?, stored.dependencies?);
     // A ticket covers only the spaces that had a scope before it.
     dependencies.spaces().into_iter().for_each(|space| drop(cache.scope(space)));
     let (ticket, now) = (cache.result_ticket().dated_back_to(true_at), clock::now());
+    // Without a proof the node has no idea of log time, and so of the result's age or whether it has expired.
+    cache.freshness().age_within(now, Duration::MAX)?;
     let made = now - cache.freshness().latest_log_time(now).since(made);
     let computed = Computed { result, dependencies, deadline, true_at };
     (holder.gaps() == gaps && !cache.may_have_passed(deadline, now)).then_some(Recalled { ticket, computed, made })

@@ -6,7 +6,7 @@
 use freshbound_client::clock;
 use freshbound_protocol::cache::{Held, Ticket};
 use freshbound_protocol::data::{Found, Tier};
-use freshbound_protocol::message::{Answer, Failure, Read, Reply, Request, Revalidated, Revalidation, Stamp};
+use freshbound_protocol::message::{Answer, Failure, Reply, Request, Revalidated, Revalidation, Stamp};
 
 use super::fill::Missed;
 use crate::feed::Holder;
@@ -29,7 +29,7 @@ pub(super) async fn read(
     ticket: Ticket,
 ) -> Result<Option<Vec<Answer>>, Failure> {
     let (true_at, names) = (holder.cache.index(), missed.keys.iter().map(|key| Name::Key(missed.space, key.clone())));
-    let stored = holder.tier.read(names.collect()).await;
+    let stored = holder.read_tier(names.collect()).await;
     let (mut answers, mut unsure) = (Vec::with_capacity(stored.len()), Vec::new());
     for (rank, stored) in stored.into_iter().enumerate() {
         match stored.and_then(|stored| OnDisk::decode(holder, missed, &stored, true_at)) {
@@ -52,16 +52,13 @@ pub(super) async fn read(
     }
     let mut fills = Vec::new();
     for (((rank, on_disk), answer), is_unchanged) in unsure.into_iter().zip(asked.answers).zip(is_unchanged) {
-        let (answer, older) = match on_disk {
-            Some(OnDisk { held, answer: Some(found), .. }) if is_unchanged => {
-                (Answer { found, tier: Tier::Disk, ..answer }, Some(held))
-            }
-            _ if is_unchanged => return Err(wrong_reply()),
-            on_disk => {
-                let older = on_disk.filter(|on_disk| on_disk.is_verified).map(|on_disk| on_disk.held);
-                (Answer { tier: tier_of_upstream(answer.tier), ..answer }, older)
-            }
+        let answer = match on_disk.as_ref().and_then(|on_disk| on_disk.answer.clone()) {
+            Some(found) if is_unchanged => Answer { found, tier: Tier::Disk, ..answer },
+            None if is_unchanged => return Err(wrong_reply()),
+            _ => Answer { tier: tier_of_upstream(answer.tier), ..answer },
         };
+        // A stamp vouches for the slice that was read, and for none of a record's others.
+        let older = on_disk.filter(|on_disk| on_disk.is_verified).map(|on_disk| on_disk.held);
         if holder.tier.is_on() {
             let held = Held::new(missed.slice, answer.found.as_ref(), answer.true_at, clock::now());
             let held = older.iter().fold(held, Held::with_slices_of);
@@ -80,11 +77,11 @@ async fn ask(
     missed: &Missed<'_>,
     unsure: &[(usize, Option<OnDisk>)],
 ) -> Result<Revalidated, Failure> {
-    let keys = unsure.iter().map(|(rank, _)| missed.keys[*rank].clone()).collect();
-    let read = Read { space: missed.name.to_owned(), keys, slice: missed.slice.clone(), demand: ANY_PROOF };
     let stamp = |on_disk: &OnDisk| Some(Stamp::of(on_disk.answer.as_ref()?.as_ref()?));
-    let stamps = unsure.iter().map(|(_, on_disk)| on_disk.as_ref().and_then(stamp)).collect();
-    match upstream.ask(Request::Revalidate(Box::new(Revalidation { read, stamps }))).await? {
+    let keys = unsure.iter().map(|(rank, on_disk)| (missed.keys[*rank].clone(), on_disk.as_ref().and_then(stamp)));
+    let (space, slice) = (missed.name.to_owned(), missed.slice.clone());
+    let revalidation = Revalidation { space, keys: keys.collect(), slice, demand: ANY_PROOF };
+    match upstream.ask(Request::Revalidate(Box::new(revalidation))).await? {
         Reply::Revalidated(reply) if [reply.answers.answers.len(), reply.is_unchanged.len()] == [unsure.len(); 2] => {
             Ok(reply)
         }

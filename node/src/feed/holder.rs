@@ -18,7 +18,7 @@ use tokio::sync::watch;
 
 use super::Schema;
 use crate::settings::Startup;
-use crate::tier::Tier;
+use crate::tier::{Name, Stored, Tier};
 
 pub struct Holder {
     /// The database cache's entries, with the history and the proof that they share with subscribers.
@@ -32,16 +32,18 @@ pub struct Holder {
     /// Why a member's last ask for a proof failed, if it did.
     pub(super) trouble: Mutex<Option<String>>,
     gaps: AtomicU64,
+    /// Where the disk tier is, which for a moment is ahead of the position.
+    tier_index: AtomicU64,
     has_unreachable_entries: AtomicBool,
 }
 
 impl Holder {
     /// Its cache starts with no room, until the database cache's actor gives it some.
     pub fn new(position: Position, outline: Outline, startup: Startup, tier: Arc<Tier>) -> Self {
-        let (proofs, trouble, gaps, has_unreachable_entries) = Default::default();
+        let (proofs, trouble, gaps, tier_index, has_unreachable_entries) = Default::default();
         let (cache, index) = (Arc::new(Cache::new(position, 0, 0)), watch::Sender::new(position.index));
         let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup));
-        Self { cache, tier, proofs, startup, schema, index, trouble, gaps, has_unreachable_entries }
+        Self { cache, tier, proofs, startup, schema, index, trouble, gaps, tier_index, has_unreachable_entries }
     }
 
     pub fn schema(&self) -> Arc<Schema> {
@@ -60,6 +62,7 @@ impl Holder {
             let mut targets = changes.invalidations.iter().map(|invalidation| &invalidation.target);
             let is_of_whole_space =
                 targets.any(|it| matches!(it, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results));
+            self.tier_index.store(changes.position.index, Release);
             self.tier.apply(&changes);
             self.cache.apply(Arc::new(changes));
             self.has_unreachable_entries.fetch_or(is_of_whole_space, Relaxed);
@@ -76,10 +79,18 @@ impl Holder {
 
     /// Gives an edge its first position.
     pub fn start_at(&self, position: Position, time: LogTime) {
+        self.tier_index.store(position.index, Release);
         self.tier.reset(position);
         self.cache.reset(position, time);
         self.index.send_replace(position.index);
         self.proofs.wanted.notify_one();
+    }
+
+    /// Reads from the disk tier, and ends at or after the position that this reflects.
+    pub async fn read_tier(&self, names: Vec<Name>) -> Vec<Option<Stored>> {
+        let stored = self.tier.read(names).await;
+        self.reach(self.tier_index.load(Acquire)).await;
+        stored
     }
 
     /// Puts the disk tier on the feed once the cluster is known, and again if that changes.

@@ -22,6 +22,9 @@ use crate::settings;
 use crate::source::Source;
 use crate::store::Outcome;
 
+/// An edge holds on to a write no longer than this. A client that still waits sends it again.
+const LONGEST_RELAY: Duration = Duration::from_secs(60);
+
 pub(super) type Finished = Result<Ready, Failure>;
 
 pub(super) type Submit<'a> = Box<dyn FnOnce() -> LocalBoxFuture<'a, Finished> + 'a>;
@@ -87,11 +90,12 @@ pub(super) async fn loader(node: &Node, call: LoaderCall) -> Finished {
 }
 
 pub(super) async fn revalidate(node: &Node, revalidation: Revalidation, arrived: Moment, turns: Turns) -> Finished {
-    let (mut answers, turn) = node.reader.read(revalidation.read, arrived, &turns).await?;
+    let (read, stamps) = revalidation.split();
+    let (mut answers, turn) = node.reader.read(read, arrived, &turns).await?;
     let spare = |(answer, stamp): (&mut Answer, Option<Stamp>)| {
         answer.found.take_if(|found| stamp.is_some_and(|stamp| stamp == Stamp::of(found))).is_some()
     };
-    let is_unchanged = answers.answers.iter_mut().zip(revalidation.stamps).map(spare).collect();
+    let is_unchanged = answers.answers.iter_mut().zip(stamps).map(spare).collect();
     Ok(Ready::Reply { reply: Reply::Revalidated(Revalidated { answers, is_unchanged }), _turn: turn })
 }
 
@@ -127,6 +131,7 @@ pub(super) async fn make_room(node: &Node, write: Write, deadline: Instant) -> S
         }
         // The connection polls its calls in the order that they were started, and the relay keeps that order.
         Source::Edge(upstream) => {
+            let deadline = deadline.min(Instant::now() + LONGEST_RELAY);
             Box::new(move || Box::pin(upstream.relay.call(Request::Write(write), deadline).map_ok(Ready::from)))
         }
     }

@@ -138,9 +138,12 @@ impl<'a> Connection<'a> {
     fn work(&mut self) -> Result<(), WireError> {
         loop {
             while self.has_room()
-                && let Some(call) = self.wire.take_with(|message| Ok(codec::decode_request(message)?))?
+                && let Some(call) = self.wire.take_with(|message| decode(message, self.is_edge))?
             {
-                self.start(call)?;
+                match call {
+                    Ok(call) => self.start(call)?,
+                    Err((slip, refusal)) => self.finished.push((slip, Err(refusal.into()))),
+                }
             }
             let was_full = !self.has_room();
             while let Some(Some(finished)) = self.running.next().now_or_never() {
@@ -268,8 +271,10 @@ impl<'a> Connection<'a> {
         let position = self.subscriber.as_mut().map_or(0, feed);
         self.replies.extend(self.finished.drain(..).map(|(slip, finished)| (position, slip, finished)));
         // At least one goes if it is due, so that a busy feed cannot starve the replies.
-        while let Some((_, slip, finished)) =
-            self.replies.pop_front_if(|(due, ..)| self.subscriber.as_ref().is_none_or(|feed| feed.has_read(*due)))
+        // After a log was rolled back, the position can be behind what it was.
+        while let Some((_, slip, finished)) = self
+            .replies
+            .pop_front_if(|(due, ..)| self.subscriber.as_ref().is_none_or(|feed| feed.has_read(position.min(*due))))
         {
             if let Some(subscriber) = &mut self.subscriber {
                 subscriber.send_position(|message| self.wire.queue(&message));
@@ -315,6 +320,19 @@ impl<'a> Connection<'a> {
             self.addresses.clone_from(&addresses);
             self.wire.queue(&FromNode::Addresses(addresses));
         }
+    }
+}
+
+/// A call that cannot be decoded ends its connection, unless that is an edge's. The edge would send it again, and one
+/// client's call at a limit, grown by what the edge adds, would keep all the others from the feed.
+fn decode(message: &[u8], is_edge: bool) -> Result<Result<Call, (Slip, Refusal)>, WireError> {
+    match codec::decode_request(message) {
+        Ok(call) => Ok(Ok(call)),
+        Err(cause) if is_edge => {
+            let slip = Slip { id: codec::decode_prefix(message)?.0, deadline: Instant::now(), bytes: 0 };
+            Ok(Err((slip, Refusal::Invalid(format!("an edge's upstream cannot take the request: {cause}")))))
+        }
+        Err(cause) => Err(cause.into()),
     }
 }
 

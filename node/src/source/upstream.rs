@@ -28,8 +28,10 @@ use crate::feed::Holder;
 /// What an edge demands of its upstream once it has proven a read's bound itself. The upstream is never behind it.
 pub const ANY_PROOF: Demand = Demand { max_staleness: Some(Duration::MAX), at_least: None };
 
-/// How long a request that nobody waits for any more keeps its place in the connection's window.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a request that nobody waits for any more keeps its place in the connection's window. It doubles with each
+/// attempt, as a large reply can take longer.
+const FIRST_PATIENCE: Duration = Duration::from_secs(5);
+const LONGEST_PATIENCE: Duration = Duration::from_secs(600);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -46,6 +48,7 @@ pub struct Upstream {
 pub(super) struct Edge {
     pub id: NodeId,
     pub address: String,
+    /// `None` until it has that cluster's outline.
     pub cluster: watch::Sender<Option<ClusterId>>,
     pub outlook: watch::Sender<Outlook>,
     holder: Arc<Holder>,
@@ -81,11 +84,13 @@ impl Upstream {
     /// Passes on a request that changes nothing, until it is answered or the future is dropped. The reply comes behind
     /// the feed, so the edge's position covers it.
     pub async fn ask(&self, request: Request) -> Result<Reply, Failure> {
+        let mut patience = FIRST_PATIENCE;
         loop {
-            match self.relay.call(request.clone(), Instant::now() + PATIENCE).await {
+            match self.relay.call(request.clone(), Instant::now() + patience).await {
                 Err(Failure::NotFresh(_) | Failure::Unavailable(_)) => sleep(RETRY_PAUSE).await,
                 answered => return answered,
             }
+            patience = LONGEST_PATIENCE.min(patience * 2);
         }
     }
 
@@ -139,9 +144,10 @@ pub fn wrong_reply() -> Failure {
 }
 
 impl Edge {
-    /// Until it has a level, nobody's is higher, and so no edge can follow it.
+    /// Until it has an outline it is in no cluster and below every level, so that no edge follows it.
     pub fn welcome(&self) -> Welcome {
-        match self.place.lock().clone() {
+        let is_ready = self.cluster.borrow().is_some();
+        match self.place.lock().clone().filter(|_| is_ready) {
             Some(Place { level, upstream, .. }) => Welcome { node: self.id, level, ..upstream },
             None => Welcome { node: self.id, cluster: None, predecessors: Vec::new(), level: u32::MAX },
         }
@@ -207,10 +213,10 @@ impl Downstream for Edge {
             // A recovered cluster may have lost writes, so nothing that is held of its predecessor can be trusted.
             Some(before) if before.upstream.cluster != welcome.cluster => {
                 self.holder.reset(Position::default(), LogTime::default());
+                self.cluster.send_replace(None);
             }
             Some(_) => {}
         }
-        self.cluster.send_if_modified(|known| std::mem::replace(known, welcome.cluster) != welcome.cluster);
         Some(self.holder.cache.with_history(History::position)).filter(|position| *position != Position::default())
     }
 
@@ -218,6 +224,8 @@ impl Downstream for Edge {
         let members = outline.nodes.iter().filter(|node| node.role != Role::Edge);
         let members = members.map(|member| (member.id, member.address.clone())).collect();
         self.holder.set_outline(outline);
+        let cluster = self.place.lock().as_ref().and_then(|place| place.upstream.cluster);
+        self.cluster.send_if_modified(|known| std::mem::replace(known, cluster) != cluster);
         self.outlook.send_replace(Outlook { members, ..Outlook::default() });
     }
 

@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::index::{Located, Source};
 use super::{Name, Tier};
+use crate::settings::units::format_duration;
 
 /// The entries that one thread reads in one turn.
 const READS_AT_ONCE: usize = 64;
@@ -82,22 +83,32 @@ impl Tier {
             }
         }
         let mut turns = FuturesUnordered::new();
-        for (directory, mut wanted) in self.directories.iter().zip(by_directory) {
+        let mut owed = vec![0; self.directories.len()];
+        for (home, (directory, mut wanted)) in self.directories.iter().zip(by_directory).enumerate() {
             while !wanted.is_empty() {
                 let (own, turn) = (directory.clone(), wanted.split_off(wanted.len().saturating_sub(READS_AT_ONCE)));
                 let fetch = move |Wanted { rank, name, located, part }| {
                     let bytes = own.is_up().then(|| own.fetch(&name, &located, part))??;
                     Some((rank, stored(bytes, located)))
                 };
-                turns.push(directory.threads.read(move || turn.into_iter().filter_map(fetch).collect::<Vec<_>>()));
+                turns.push(
+                    directory.threads.read(move || (home, turn.into_iter().filter_map(fetch).collect::<Vec<_>>())),
+                );
+                owed[home] += 1;
             }
         }
         let gather = async {
-            while let Some(found) = turns.next().await {
+            while let Some((home, found)) = turns.next().await {
+                owed[home] -= 1;
                 found.into_iter().for_each(|(rank, stored)| answers[rank] = Some(stored));
             }
         };
         timeout(self.rooms.timeout(), gather).await.ok();
+        // No single operation need hang for reads to queue up, and every later one would wait as long.
+        for (directory, _) in self.directories.iter().zip(owed).filter(|(_, owed)| *owed > 0) {
+            directory
+                .take_out(format!("reads have waited for {} (disk.timeout)", format_duration(self.rooms.timeout())));
+        }
         let hits = answers.iter().flatten().count();
         self.hits.fetch_add(hits as u64, Relaxed);
         self.misses.fetch_add((answers.len() - hits) as u64, Relaxed);

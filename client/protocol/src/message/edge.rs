@@ -6,15 +6,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::read::{check_read, weigh_keys};
 use super::{
-    Answers, Check, IndexDefinition, Lookup, QueryAnswer, QueryCacheLimits, QueryCall, Read, Refusal, Role,
+    Answers, Check, Demand, IndexDefinition, Lookup, QueryAnswer, QueryCacheLimits, QueryCall, Read, Refusal, Role,
     SpaceOptions, Subject, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Found;
 use crate::id::{NodeId, SpaceId, Version};
 use crate::limits::{ADDRESS_BYTES, KEY_BYTES, SPACE_NAME_BYTES, TAGS};
-use crate::range::ByteRange;
+use crate::range::{ByteRange, Slice};
 use crate::time::LogTime;
 
 /// What a node must know of its cluster without a store. An edge is sent a new one ahead of the changes that led to it.
@@ -71,18 +72,27 @@ impl EdgeStatus {
 /// A read of keys that the caller may have on its disk from before a gap in its feed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Revalidation {
-    pub read: Read,
-    /// For each key, the stamp of what the caller would answer.
+    pub space: String,
+    /// Each with the stamp of what the caller would answer.
     #[serde(deserialize_with = "counted")]
-    pub stamps: Vec<Option<Stamp>>,
+    pub keys: Vec<(Bytes, Option<Stamp>)>,
+    pub slice: Slice,
+    pub demand: Demand,
 }
 
 impl Revalidation {
+    pub fn split(self) -> (Read, Vec<Option<Stamp>>) {
+        let Self { space, keys, slice, demand } = self;
+        let (keys, stamps) = keys.into_iter().unzip();
+        (Read { space, keys, slice, demand }, stamps)
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        weigh_keys(self.keys.iter().map(|(key, _)| key))
+    }
+
     pub(super) fn check(&self) -> Result<(), Refusal> {
-        if self.stamps.len() != self.read.keys.len() {
-            return Err(Refusal::Invalid("a revalidation needs a stamp for each key".to_owned()));
-        }
-        self.read.check()
+        check_read(&self.space, self.keys.iter().map(|(key, _)| key), &self.slice)
     }
 }
 

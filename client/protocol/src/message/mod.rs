@@ -171,7 +171,7 @@ impl Request {
             Request::Query(call) => call.query.weight(),
             Request::Loader(call) => call.weight(),
             Request::Ledger(LedgerQuestion::Fates(blocks)) => size_of_val(&blocks[..]),
-            Request::Revalidate(revalidation) => revalidation.read.weight(),
+            Request::Revalidate(revalidation) => revalidation.weight(),
             Request::Inquire(inquiry) => inquiry.weight(),
             Request::Warm(warm) => warm.read.weight(),
             Request::InTransaction { operation, .. } => operation.weight(),

@@ -33,16 +33,28 @@ pub struct Read {
 
 impl Read {
     pub fn weight(&self) -> usize {
-        self.keys.iter().map(|key| key.len() + ITEM_OVERHEAD).sum()
+        weigh_keys(self.keys.iter())
     }
 
     pub(super) fn check(&self) -> Result<(), Refusal> {
-        SPACE_NAME_BYTES.check(self.space.len())?;
-        REQUEST_ITEMS.check(self.keys.len())?;
-        self.keys.iter().try_for_each(|key| KEY_BYTES.check(key.len()))?;
-        REQUEST_BYTES.check(self.weight())?;
-        check_range(&self.slice.range)
+        check_read(&self.space, self.keys.iter(), &self.slice)
     }
+}
+
+pub(super) fn weigh_keys<'a>(keys: impl Iterator<Item = &'a Bytes>) -> usize {
+    keys.map(|key| key.len() + ITEM_OVERHEAD).sum()
+}
+
+pub(super) fn check_read<'a>(
+    space: &str,
+    keys: impl ExactSizeIterator<Item = &'a Bytes> + Clone,
+    slice: &Slice,
+) -> Result<(), Refusal> {
+    SPACE_NAME_BYTES.check(space.len())?;
+    REQUEST_ITEMS.check(keys.len())?;
+    keys.clone().try_for_each(|key| KEY_BYTES.check(key.len()))?;
+    REQUEST_BYTES.check(weigh_keys(keys))?;
+    check_range(&slice.range)
 }
 
 /// The reply to a [`Read`]: an answer for each key, in order.

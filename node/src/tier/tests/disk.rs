@@ -48,6 +48,8 @@ pub enum Fault {
     Hanging,
     HangingReads,
     HangingWrites,
+    /// Each takes 5 ms.
+    SlowReads,
 }
 
 impl Disk {
@@ -156,6 +158,9 @@ impl Medium for Disk {
     }
 
     fn read(&self, file: FileName, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        if self.state().fault == Some(Fault::SlowReads) {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
         let mut state = self.begin(Fault::HangingReads);
         if matches!(state.fault, Some(Fault::Failing | Fault::FailingReads)) {
             return Err(broken());

@@ -238,3 +238,18 @@ fn the_settings_say_where_it_is_kept_and_dropping_it_frees_the_directories() {
         assert_eq!(paths(&open(&settings).await), ["memory"]);
     });
 }
+
+#[test]
+fn a_directory_that_answers_but_cannot_keep_up_is_taken_out() {
+    run(async {
+        let disk = Disk::new(ROOMY);
+        let rig = with_actors(Tier::start(&timing_out_after(PATIENCE), vec![on_disk(&disk)]).await);
+        let names = keys(0..1200);
+        assert!(names.iter().all(|name| rig.offer(name, bytes_of(name, 10))));
+        rig.tier.flush().await;
+        disk.set_fault(Some(Fault::SlowReads));
+        rig.tier.configure(&timing_out_after(Duration::from_millis(300)));
+        assert!(rig.tier.read(names).await.contains(&None));
+        assert_eq!(rig.tier.status().directories[0].outages, 1);
+    });
+}

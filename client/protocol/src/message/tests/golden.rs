@@ -116,12 +116,12 @@ pub(super) fn requests() -> Table<Request> {
         (Request::Indexes { space: "s".into() }, "0d 01 's"),
         (Request::QueryCache { space: "s".into() }, "0e 01 's"),
         (Request::Loader(Box::new(loaders::call(LoaderStep::Peek))), "0f 01 's 01 'k 01 't 010203 00 010907"),
-        (Request::Revalidate(Box::new(edges::revalidation())), "10 01 's 01 01 'k 000000 0000 0100"),
+        (Request::Revalidate(Box::new(edges::revalidation())), "10 01 's 01 01 'k 00 000000 0000"),
         (Request::Inquire(Box::new(edges::inquiries().remove(2).0)), "11 02 01 's 0102 01"),
         (Request::Report(Box::new(edges::status())), "12 05 03 'a:1 04 02 01 07 03 010203"),
         (Request::Ledger(LedgerQuestion::Origin(objects::LEASE)), "13 00 0607"),
         (
-            Request::Warm(Box::new(Warm { read: edges::revalidation().read, warming: Warming::Evict })),
+            Request::Warm(Box::new(Warm { read: edges::revalidation().split().0, warming: Warming::Evict })),
             "14 01 's 01 01 'k 000000 0000 02",
         ),
     ]

@@ -5,7 +5,7 @@ use crate::data::{Content, Found};
 use crate::id::{NodeId, SpaceId, Version};
 use crate::message::{
     Answers, Check, Delivered, Demand, EdgeStatus, Finding, IndexDefinition, IndexEntries, Inquiry, ListedNode, Lookup,
-    Outline, QueryCacheLimits, Read, Revalidated, Revalidation, Role, SpaceOutline, Stamp, Subject,
+    Outline, QueryCacheLimits, Revalidated, Revalidation, Role, SpaceOutline, Stamp, Subject,
 };
 use crate::query::{Query, Span};
 use crate::range::{ByteRange, Slice};
@@ -27,8 +27,7 @@ pub fn status() -> EdgeStatus {
 }
 
 pub fn revalidation() -> Revalidation {
-    let read = Read { space: "s".into(), keys: vec![KEY], slice: Slice::ALL, demand: Demand::default() };
-    Revalidation { read, stamps: vec![None] }
+    Revalidation { space: "s".into(), keys: vec![(KEY, None)], slice: Slice::ALL, demand: Demand::default() }
 }
 
 pub fn revalidated() -> Revalidated {
