@@ -1,7 +1,8 @@
 //! The memory of the block service.
 //!
-//! Whatever is fetched, sent or uploaded takes room first, and gives it back when its last user lets go. Blocks stay in
-//! the buffer until their room is wanted.
+//! Whatever is fetched, sent or uploaded takes room first, and gives it back when its last user lets go. Blocks that
+//! have been read stay until their room is wanted, but in only half of the buffer. If they filled it, what the
+//! allocator holds back and the threads' own memory would always take the process past it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,7 +17,10 @@ use tokio::sync::watch;
 const LONGEST_EXPECTATION: Duration = Duration::from_secs(10);
 
 /// Freed blocks are used again: the allocator would keep each in the arena of the thread that had made it.
-const MOST_SPARES: usize = 4;
+const MOST_SPARES: usize = 16;
+
+/// About what keeping a block takes beside its bytes, which is most of what a tiny one takes.
+const ENTRY_BYTES: usize = 384;
 
 /// A semaphore whose size is given with each use, because settings change.
 #[derive(Default)]
@@ -78,6 +82,8 @@ pub(super) struct Buffer {
 struct Contents {
     /// The least recently used come first.
     blocks: LinkedHashMap<Bytes, Arc<Held>>,
+    /// The weight of `blocks`.
+    kept_bytes: usize,
     /// Those that are being read ahead, or have been and are not yet asked for, with their sizes. The oldest come
     /// first.
     expected: LinkedHashMap<Bytes, (Instant, usize)>,
@@ -116,23 +122,35 @@ impl Buffer {
         self.contents.lock().blocks.to_back(name).cloned()
     }
 
-    pub fn keep(&self, name: Bytes, held: Arc<Held>) {
-        self.contents.lock().blocks.insert(name, held);
+    pub fn keep(&self, name: Bytes, held: Arc<Held>, capacity: usize) {
+        let mut contents = self.contents.lock();
+        contents.kept_bytes += held.bytes.len() + ENTRY_BYTES;
+        let mut dropped = Vec::from_iter(contents.remove(&name));
+        contents.blocks.insert(name, held);
+        // One block is added, so that the weight of entries does not cost the smallest buffer half of its two.
+        let limit = capacity / 2 + BLOCK_BYTES + contents.expected_bytes();
+        while contents.kept_bytes > limit
+            && let Some(evicted) = contents.evict()
+        {
+            dropped.push(evicted);
+        }
+        drop((contents, dropped));
         // Whoever waits for room now has something to evict.
         self.meter.used.send_modify(|_| {});
     }
 
     /// Whether to read a block ahead: not if it is here or on its way, or would take all such past `limit` bytes.
     pub fn expect(&self, name: &Bytes, bytes: usize, limit: usize) -> bool {
-        let Contents { blocks, expected } = &mut *self.contents.lock();
+        let mut contents = self.contents.lock();
+        let Contents { blocks, expected, .. } = &mut *contents;
         if blocks.contains_key(name) || expected.contains_key(name) {
             return false;
         }
         while expected.front().is_some_and(|(_, (since, _))| since.elapsed() > LONGEST_EXPECTATION) {
             expected.pop_front();
         }
-        let fits = expected.values().map(|(_, bytes)| bytes).sum::<usize>() + bytes <= limit;
-        fits && expected.insert(name.clone(), (Instant::now(), bytes)).is_none()
+        let fits = contents.expected_bytes() + bytes <= limit;
+        fits && contents.expected.insert(name.clone(), (Instant::now(), bytes)).is_none()
     }
 
     pub fn stop_expecting(&self, name: &Bytes) {
@@ -140,15 +158,25 @@ impl Buffer {
     }
 
     fn evict(&self) -> bool {
-        let evicted = {
-            let Contents { blocks, expected } = &mut *self.contents.lock();
-            let name = blocks.keys().find(|name| !expected.contains_key(*name)).or(blocks.keys().next()).cloned();
-            name.and_then(|name| {
-                expected.remove(&name);
-                blocks.remove(&name)
-            })
-        };
+        let evicted = self.contents.lock().evict();
         evicted.is_some()
+    }
+}
+
+impl Contents {
+    fn expected_bytes(&self) -> usize {
+        self.expected.values().map(|(_, bytes)| bytes).sum()
+    }
+
+    fn evict(&mut self) -> Option<Arc<Held>> {
+        let Self { blocks, expected, .. } = self;
+        let name = blocks.keys().find(|name| !expected.contains_key(*name)).or(blocks.keys().next())?.clone();
+        expected.remove(&name);
+        self.remove(&name)
+    }
+
+    fn remove(&mut self, name: &Bytes) -> Option<Arc<Held>> {
+        self.blocks.remove(name).inspect(|held| self.kept_bytes -= held.bytes.len() + ENTRY_BYTES)
     }
 }
 
@@ -180,5 +208,44 @@ impl Drop for Held {
                 spares.push(spare);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+    use freshbound_protocol::object::BLOCK_BYTES;
+
+    use super::{Buffer, ENTRY_BYTES};
+
+    const CAPACITY: usize = 8 * BLOCK_BYTES;
+
+    fn name(number: usize) -> Bytes {
+        number.to_string().into()
+    }
+
+    async fn keep(buffer: &Buffer, number: usize, length: usize) {
+        let held = buffer.hold(vec![0; length].into(), buffer.room_for(length, CAPACITY).await);
+        buffer.keep(name(number), held, CAPACITY);
+    }
+
+    #[tokio::test]
+    async fn blocks_that_were_read_keep_half_of_the_buffer_beside_those_that_are_expected() {
+        let buffer = Buffer::default();
+        assert!(buffer.expect(&name(0), BLOCK_BYTES, CAPACITY));
+        for number in (0..12).chain([11]) {
+            keep(&buffer, number, BLOCK_BYTES).await;
+        }
+        let kept: Vec<_> = (0..12).filter(|&number| buffer.get(&name(number)).is_some()).collect();
+        assert_eq!((kept, buffer.used()), (vec![0, 8, 9, 10, 11], 5 * BLOCK_BYTES));
+    }
+
+    #[tokio::test]
+    async fn tiny_blocks_count_for_their_entries() {
+        let (buffer, count) = (Buffer::default(), CAPACITY / ENTRY_BYTES);
+        for number in 0..count {
+            keep(&buffer, number, 1).await;
+        }
+        assert!(buffer.get(&name(0)).is_none() && buffer.get(&name(count / 2)).is_some());
     }
 }

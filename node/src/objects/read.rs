@@ -222,7 +222,7 @@ impl Objects {
         if is_for_disk && tier != Tier::Disk {
             self.offer_to_disk(piece.name.clone(), &held);
         }
-        self.buffer.keep(piece.name.clone(), held.clone());
+        self.buffer.keep(piece.name.clone(), held.clone(), self.host.settings().objects.buffer_size);
         Ok((held, tier))
     }
 
