@@ -7,6 +7,7 @@
 
 mod buffer;
 mod collector;
+mod folders;
 mod host;
 mod origin;
 mod read;

@@ -25,6 +25,7 @@ use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
+use super::folders::Folders;
 use super::s3;
 use crate::blocking::blocking;
 
@@ -55,6 +56,7 @@ pub(super) struct Origin {
     pub name: String,
     store: Arc<dyn ObjectStore>,
     directory: Option<PathBuf>,
+    folders: Arc<Folders>,
     counts: Arc<Counts>,
 }
 
@@ -85,7 +87,8 @@ impl Origins {
         if open.len() == MOST_OPEN {
             open.clear();
         }
-        let origin = Origin { name: key.0.clone(), store, directory, counts: self.counts.clone() };
+        let origin =
+            Origin { name: key.0.clone(), store, directory, folders: Arc::default(), counts: self.counts.clone() };
         open.entry(key).or_insert(Arc::new(origin)).clone()
     }
 
@@ -133,10 +136,8 @@ impl Origin {
             self.check_mounted().await?;
             self.store.put(&path_of(id), bytes.clone().into()).await?;
             let Some(root) = self.directory.clone() else { return Ok(()) };
-            // object_store syncs only the folders that it made itself, and another upload may have just made these.
-            let sync =
-                move || [root.join(id.cluster.to_string()), root].iter().try_for_each(|it| File::open(it)?.sync_all());
-            Ok(blocking(sync).await?)
+            let folders = self.folders.clone();
+            Ok(blocking(move || folders.make_durable(&root, id, |folder| File::open(folder)?.sync_all())).await?)
         };
         self.persist(attempt).await?;
         self.counts.writes.fetch_add(1, Relaxed);
