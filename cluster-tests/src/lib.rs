@@ -35,6 +35,6 @@ pub use freshbound::faults::Bug;
 
 pub use crate::cli::{Cli, Output, Running};
 pub use crate::cluster::{Builder, Cluster, Node};
-pub use crate::hooks::DiskFault;
+pub use crate::hooks::{DiskFault, TierFault};
 pub use crate::network::{Network, Party, Subnet};
 pub use crate::wait::{PATIENCE, eventually, within};

@@ -23,7 +23,7 @@ pub(crate) const CLIENTS: &str = "clients";
 pub(crate) const VICTIM: &str = "victim";
 
 /// Each bug that can be planted, by its name on the command line.
-pub const BUGS: [(&str, Bug); 7] = [
+pub const BUGS: [(&str, Bug); 9] = [
     ("dropped-invalidation", Bug::DroppedInvalidation),
     ("proof-stamped-on-receipt", Bug::ProofStampedOnReceipt),
     ("fill-ignores-ticket", Bug::FillIgnoresTicket),
@@ -31,6 +31,8 @@ pub const BUGS: [(&str, Bug); 7] = [
     ("retry-applied-twice", Bug::RetryAppliedTwice),
     ("commit-skips-validation", Bug::CommitSkipsValidation),
     ("intent-ignored", Bug::IntentIgnored),
+    ("restart-trusts-disk", Bug::RestartTrustsDisk),
+    ("gap-trusts-disk", Bug::GapTrustsDisk),
 ];
 
 pub(crate) fn bug_name(bug: Bug) -> &'static str {

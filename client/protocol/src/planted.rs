@@ -12,6 +12,8 @@ pub enum Bug {
     RetryAppliedTwice,
     CommitSkipsValidation,
     IntentIgnored,
+    RestartTrustsDisk,
+    GapTrustsDisk,
 }
 
 #[cfg(feature = "faults")]

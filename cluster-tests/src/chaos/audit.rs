@@ -12,7 +12,7 @@ use super::workload::Workload;
 #[derive(Default, Serialize, Deserialize)]
 pub struct Inventory {
     keys: BTreeSet<(String, String)>,
-    /// What a workload audits in its own way: groups, and keys of the origin.
+    /// What a workload audits in its own way: groups, keys of the origin, and folders.
     groups: BTreeSet<(String, String)>,
 }
 
@@ -20,7 +20,7 @@ impl Inventory {
     pub fn of(operations: Vec<Operation>) -> Self {
         let mut inventory = Self::default();
         for operation in operations {
-            let is_plain = !operation.is_on_group() && !operation.is_on_origin();
+            let is_plain = !operation.is_on_group() && !operation.is_on_origin() && !operation.is_on_objects();
             let list = if is_plain { &mut inventory.keys } else { &mut inventory.groups };
             list.insert((operation.space, operation.key));
         }

@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::audit::Inventory;
+use super::edges::Edges;
 use super::history::{Change, Operation, Outcome, Read, Stopwatch, Who};
 use super::session::{Journal, Loading, Noticeboard, Session, Site};
 use super::workload::{self, Task, Workload};
@@ -58,8 +59,14 @@ struct Plan {
     stopwatch: Stopwatch,
     directory: PathBuf,
     workloads: Vec<String>,
-    /// Each client's number and addresses.
-    clients: Vec<(usize, Vec<String>)>,
+    clients: Vec<ClientPlan>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct ClientPlan {
+    number: usize,
+    addresses: Vec<String>,
+    has_near_cache: bool,
 }
 
 fn file_of(directory: &Path, process: usize, extension: &str) -> PathBuf {
@@ -74,15 +81,18 @@ pub struct Clients {
 impl Clients {
     pub fn start(
         cluster: &Cluster,
+        edges: &Edges,
         workloads: &[&dyn Workload],
         stopwatch: Stopwatch,
         random: &mut Rng,
         bug: Option<Bug>,
     ) -> Result<Self> {
         let directory = cluster.directory().to_owned();
-        let nodes = cluster.nodes().len();
-        let addresses =
-            |client| (0..nodes).map(|at| cluster.network().address_for_client(client, (client + at) % nodes)).collect();
+        let plan_of = |number| {
+            let address = |node| cluster.network().address_for_client(number, node);
+            let addresses = edges.nodes_for(number).into_iter().map(address).collect();
+            ClientPlan { number, addresses, has_near_cache: edges.has_near_cache(number) }
+        };
         let mut processes = Vec::new();
         for number in 0..PROCESSES {
             let own = (0..CLIENTS_PER_PROCESS).map(|at| number * CLIENTS_PER_PROCESS + at);
@@ -92,7 +102,7 @@ impl Clients {
                 stopwatch,
                 directory: directory.clone(),
                 workloads: workloads.iter().map(|workload| workload.name().to_owned()).collect(),
-                clients: own.map(|client| (client, addresses(client))).collect(),
+                clients: own.map(plan_of).collect(),
             };
             let (mut command, log) = (role::command(role::CLIENTS, bug), file_of(&directory, number, "log"));
             command.arg(serde_json::to_string(&plan)?);
@@ -174,8 +184,9 @@ async fn work(plan: Plan) -> Result<()> {
     let workloads: Vec<_> = workloads.map(|found| Ok((found?, Noticeboard::default()))).collect::<Result<_>>()?;
     let (mut random, mut tasks, mut auditors) = (Rng::with_seed(plan.seed), JoinSet::new(), Vec::new());
     let (stop, stopped) = tokio::sync::watch::channel(false);
-    for (number, addresses) in &plan.clients {
-        let client = Client::builder().discovery(false).timeout(PATIENCE).connect(addresses).await?;
+    for ClientPlan { number, addresses, has_near_cache } in &plan.clients {
+        let builder = if *has_near_cache { Client::builder() } else { Client::builder().near_cache_bytes(0) };
+        let client = builder.discovery(false).timeout(PATIENCE).connect(addresses).await?;
         let site = Site { directory: plan.directory.clone(), client: *number, addresses: addresses.clone() };
         let loading = Loading::at(site);
         let mut session =

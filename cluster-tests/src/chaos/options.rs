@@ -5,14 +5,17 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Parser, ValueEnum};
 use freshbound::faults::Bug;
 use freshbound::settings::units::{format_duration, parse_duration};
 
-use super::fault::Fault;
+use super::edges::MOST_EDGES;
+use super::fault::{Fault, Lane};
 use super::workload::{self, WORKLOADS, Workload};
 use crate::role::{bug_name, bug_named};
+
+const DEFAULT_EDGES: u8 = 2;
 
 #[derive(Clone, Debug, Parser)]
 pub struct Options {
@@ -31,6 +34,10 @@ pub struct Options {
     /// How many seeds run at once
     #[arg(long, default_value = "1")]
     pub jobs: NonZeroUsize,
+
+    /// How many edges: the first of each pair follows a member, and the second follows the first
+    #[arg(long, default_value_t = DEFAULT_EDGES, value_parser = clap::value_parser!(u8).range(..=i64::from(MOST_EDGES)))]
+    pub edges: u8,
 
     /// Only these faults [default: all]
     #[arg(long, value_delimiter = ',')]
@@ -59,8 +66,13 @@ impl Options {
         self.seeds.clone().unwrap_or(seed..seed + 1)
     }
 
-    pub(super) fn faults(&self) -> &[Fault] {
-        if self.faults.is_empty() { Fault::value_variants() } else { &self.faults }
+    pub(super) fn faults(&self) -> Result<Vec<Fault>> {
+        let is_possible = |fault: &Fault| self.edges > 0 || fault.lane() != Lane::Edges;
+        if let Some(fault) = self.faults.iter().find(|fault| !is_possible(fault)) {
+            bail!("the fault {fault} needs an edge, and --edges is 0");
+        }
+        let chosen = if self.faults.is_empty() { Fault::value_variants() } else { &self.faults };
+        Ok(chosen.iter().copied().filter(is_possible).collect())
     }
 
     pub(super) fn workloads(&self) -> Vec<&'static dyn Workload> {
@@ -72,6 +84,9 @@ impl Options {
         let profile = if cfg!(debug_assertions) { "" } else { " --release" };
         let duration = format_duration(self.duration);
         let mut command = format!("cargo run{profile} -p cluster-tests -- chaos --seed {seed} --duration {duration}");
+        if self.edges != DEFAULT_EDGES {
+            command += &format!(" --edges {}", self.edges);
+        }
         let faults = self.faults.iter().map(Fault::to_string).collect::<Vec<_>>().join(",");
         let bug = self.plant.map(bug_name).unwrap_or_default();
         for (flag, value) in [("faults", &*faults), ("workloads", &self.workloads.join(",")), ("plant", bug)] {
@@ -92,12 +107,20 @@ fn parse_seeds(text: &str) -> Result<Range<u64>, &'static str> {
 mod tests {
     use clap::Parser;
 
-    use super::Options;
+    use super::{Fault, Options};
 
     #[test]
     fn the_command_that_runs_a_seed_again_keeps_what_shaped_the_run() {
-        let shaping = "--duration 10s --faults kill,one-way --workloads counters --plant ack-before-sync";
+        let shaping = "--duration 10s --edges 0 --faults kill,one-way --workloads counters --plant ack-before-sync";
         let options = Options::parse_from(format!("chaos --seeds 3..9 --jobs 2 {shaping}").split(' '));
         assert!(options.command_for(4).ends_with(&format!("chaos --seed 4 {shaping}")), "{}", options.command_for(4));
+    }
+
+    #[test]
+    fn without_edges_their_faults_are_left_out_or_refused_by_name() {
+        let faults = |flags: &str| Options::parse_from(flags.split(' ')).faults();
+        assert!(faults("chaos").unwrap().contains(&Fault::KillEdge));
+        assert!(!faults("chaos --edges 0").unwrap().contains(&Fault::KillEdge));
+        assert!(faults("chaos --edges 0 --faults kill-edge").unwrap_err().to_string().contains("kill-edge"));
     }
 }

@@ -14,12 +14,13 @@ use super::Options;
 use super::audit::Inventory;
 use super::check::{self, Finding, Ledger};
 use super::clients::{CLIENTS, Clients, ballast};
+use super::edges::Edges;
 use super::fault::{self, Lane, Schedule, Stage, Struck, VOTERS};
 use super::history::{History, INDEXED, Operation, Stopwatch, Who};
 use super::report::{self, Figures};
 use super::session::{Journal, Loading, Session, Site};
 use super::workload::{LONGEST_TTL, Workload};
-use crate::cluster::{Builder, Cluster};
+use crate::cluster::{Builder, Cluster, Node};
 use crate::wait::{PATIENCE, within};
 
 /// Small, so that checkpoints, purges, snapshots and resets of the feed all happen in a short run.
@@ -30,6 +31,9 @@ const SETTINGS: [(&str, [&str; 2]); 5] = [
     ("feed.history", ["32KiB", "1MiB"]),
     ("cache.db_cache_size", ["1MiB", "32MiB"]),
 ];
+
+/// With edges, every third seed has this `feed.history`, so that an edge that has been away meets a gap.
+const SHORTEST_HISTORY: &str = "4KiB";
 
 /// How a run went.
 pub struct Verdict {
@@ -60,17 +64,22 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     fs::create_dir_all(&options.out).with_context(|| format!("cannot make {}", options.out.display()))?;
     let out = options.out.canonicalize()?;
     let mut random = Rng::with_seed(seed);
-    let settings = SETTINGS.map(|(name, values)| (name, values[random.usize(..values.len())]));
-    let workloads = options.workloads();
+    let mut settings = SETTINGS.map(|(name, values)| (name, values[random.usize(..values.len())]));
+    let (workloads, chosen_faults) = (options.workloads(), options.faults()?);
+    let edges = Edges::draw(options.edges.into(), Rng::with_seed(!seed));
+    if options.edges > 0 && seed.is_multiple_of(3) {
+        settings.iter_mut().filter(|(name, _)| *name == "feed.history").for_each(|(_, size)| *size = SHORTEST_HISTORY);
+    }
     let builder = settings.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
     let mut cluster = start(builder, options.plant, &out, &workloads).await?;
+    edges.start(&mut cluster).await;
 
     let stopwatch = Stopwatch::start();
-    let clients = Clients::start(&cluster, &workloads, stopwatch, &mut random, options.plant)?;
-    let stage = Stage::new(&cluster, &clients, stopwatch);
+    let clients = Clients::start(&cluster, &edges, &workloads, stopwatch, &mut random, options.plant)?;
+    let stage = Stage::new(&cluster, &clients, &edges, stopwatch);
     let mut lanes = Lane::ALL.map(|lane| (lane, Vec::new()));
     let plays = lanes.iter_mut().map(|(lane, struck)| {
-        fault::play(&stage, Schedule::new(*lane, options.faults(), random.fork()), options.duration, struck)
+        fault::play(&stage, Schedule::new(*lane, &chosen_faults, random.fork()), options.duration, struck)
     });
     let played = try_join_all(plays).await;
     cluster.network().heal();
@@ -91,13 +100,14 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     drop(clients);
     cluster.kill_all();
 
-    let (mut findings, figures) = judge(operations, &faults, length).await?;
+    let (mut findings, figures) = judge(operations, &faults, length, edges.residents()).await?;
     // Without an audit the run has failed already, and every key would be reported as not audited.
     findings.retain(|finding| was_audited || finding.name != check::CONVERGENCE);
     findings.push(recovery);
+    let shared = settings.iter().map(|(name, value)| format!("{name}={value}"));
     let mut verdict = Verdict {
         seed,
-        settings: settings.iter().map(|(name, value)| format!("{name}={value}")).collect(),
+        settings: shared.chain(edges.settings.iter().map(|(name, value)| format!("{name}={value} on edges"))).collect(),
         faults,
         findings,
         figures,
@@ -122,6 +132,10 @@ async fn start(builder: Builder, bug: Option<Bug>, out: &Path, workloads: &[&dyn
         for space in workload.spaces() {
             admin.create_space(space, options).await?;
         }
+        if let Some(space) = workload.object_space() {
+            let origin = cluster.directory().join("blocks");
+            admin.create_object_space(space, origin.to_str().context("--out is not UTF-8")?, options).await?;
+        }
         if workload.has_index() {
             admin.space(workload.name()).create_index(IndexDefinition::text(INDEXED, INDEXED)).await?;
         }
@@ -139,6 +153,7 @@ async fn start(builder: Builder, bug: Option<Bug>, out: &Path, workloads: &[&dyn
 /// Lets everything come to rest, then reads every key from each store, each database cache and each near cache.
 async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal) -> Result<()> {
     stage.recover().await?;
+    stage.recover_edges().await?;
     stage.clients.until_settled().await?;
     let space = stage.admin().await?.space("default");
     let last_to_expire = async || Ok(space.put("last to expire", "").ttl(LONGEST_TTL).await?);
@@ -150,8 +165,14 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
     .await?;
 
     let inventory = &Inventory::of(stage.clients.operations()?);
+    let of_objects: Vec<_> = workloads.iter().copied().filter(|workload| workload.object_space().is_some()).collect();
+    let mut holders: Vec<_> = stage.members().into_iter().chain(stage.edge_nodes()).map(|it| (it, workloads)).collect();
+    if !of_objects.is_empty() {
+        until_uploaded(stage.edge_nodes()).await?;
+        holders.push((stage.cold_edge().await?, &of_objects));
+    }
     let mut audits = Vec::new();
-    for node in stage.members() {
+    for (node, workloads) in holders {
         let client = node.uncached_client().await;
         for &workload in workloads {
             let mut session = Session {
@@ -173,13 +194,26 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
     let audited = tokio::time::timeout(PATIENCE, futures_util::future::join_all(audits)).await;
     audited.context("the nodes did not answer the audit")?;
     stage.clients.audit(inventory).await?;
-    stage.recover().await
+    stage.recover().await?;
+    stage.recover_edges().await
+}
+
+async fn until_uploaded(nodes: &[Node]) -> Result<()> {
+    within(PATIENCE, "every staged block is uploaded", async || {
+        for node in nodes {
+            let staged = node.status().await?.objects.staged_blocks;
+            ensure!(staged == 0, "node {} has {staged}", node.index());
+        }
+        Ok(())
+    })
+    .await
 }
 
 /// The cluster came back after every fault, and no node panicked.
 fn judge_recovery(cluster: &Cluster, faults: &[Struck], health: Result<()>) -> Finding {
     let mut finding = Finding::new("recovery");
-    finding.checked = 1 + faults.iter().filter(|struck| struck.fault.lane() == Lane::Nodes).count();
+    finding.checked =
+        1 + faults.iter().filter(|struck| matches!(struck.fault.lane(), Lane::Nodes | Lane::Edges)).count();
     if let Err(error) = health {
         finding.violate(format!("{error:#}"), []);
     }
@@ -193,12 +227,17 @@ fn judge_recovery(cluster: &Cluster, faults: &[Struck], health: Result<()>) -> F
     finding
 }
 
-async fn judge(mut operations: Vec<Operation>, faults: &[Struck], length: Duration) -> Result<(Vec<Finding>, Figures)> {
+async fn judge(
+    mut operations: Vec<Operation>,
+    faults: &[Struck],
+    length: Duration,
+    edge_clients: Vec<usize>,
+) -> Result<(Vec<Finding>, Figures)> {
     let upheavals = faults.iter().filter(|struck| struck.fault.lane() == Lane::Nodes);
     let upheavals = upheavals.map(|struck| struck.held.start..struck.recovered).collect();
     let judged = tokio::task::spawn_blocking(move || {
         operations.sort_by_key(|operation| operation.start);
-        let history = History { operations, upheavals, length };
+        let history = History { operations, upheavals, length, edge_clients };
         let ledger = Ledger::new(&history);
         (check::check_all(&ledger), Figures::of(&ledger))
     });

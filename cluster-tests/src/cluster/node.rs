@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::{Builder, connect};
 use crate::cli::Cli;
-use crate::hooks::{DiskFault, Order, Report, Setup};
+use crate::hooks::{DiskFault, Order, Report, Setup, TierFault};
 use crate::network::Subnet;
 use crate::process::{Process, text_of};
 use crate::role;
@@ -30,7 +30,6 @@ pub struct Node {
     advertised: Option<String>,
     data_dir: PathBuf,
     log: PathBuf,
-    settings: Vec<String>,
     variables: Vec<(String, String)>,
     bug: Option<Bug>,
     state: Mutex<State>,
@@ -41,6 +40,7 @@ struct State {
     process: Option<Process>,
     is_paused: bool,
     flags: Vec<String>,
+    settings: Vec<String>,
     hooks: Setup,
 }
 
@@ -54,10 +54,15 @@ impl Node {
             advertised,
             data_dir: at.join(format!("node-{index}")),
             log: at.join(format!("node-{index}.log")),
-            settings: options.settings.clone(),
             variables: options.variables.clone(),
             bug: options.bug,
-            state: Mutex::new(State { process: None, is_paused: false, flags: Vec::new(), hooks }),
+            state: Mutex::new(State {
+                process: None,
+                is_paused: false,
+                flags: Vec::new(),
+                settings: options.settings.clone(),
+                hooks,
+            }),
         }
     }
 
@@ -104,6 +109,11 @@ impl Node {
         self.state.lock().flags = flags.into_iter().map(Into::into).collect();
     }
 
+    /// Gives this node alone `--set NAME=VALUE`, from its next start on.
+    pub fn set(&self, name: &str, value: &str) {
+        self.state.lock().settings.push(format!("{name}={value}"));
+    }
+
     /// Starts its process, which must not be running, and does not wait for it to serve.
     pub fn start(&self) {
         assert!(!self.is_running(), "node {} is already running", self.index);
@@ -111,7 +121,7 @@ impl Node {
         let mut command = role::command(role::FRESHBOUND, self.bug);
         command.args(["serve", "--listen", &self.listen, "--data-dir"]).arg(&self.data_dir);
         command.args(self.advertised.iter().flat_map(|address| ["--advertise", address]));
-        command.args(self.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
+        command.args(state.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
         command.envs(self.variables.iter().cloned());
         state.hooks.pass_to(&mut command);
         state.process = Some(Process::spawn(command, &self.log, &self.log).expect("the harness's binary starts"));
@@ -271,6 +281,11 @@ impl Node {
     pub async fn fail_disk(&self, fault: DiskFault) {
         assert!(self.state.lock().hooks.simulates_disk, "a real disk cannot be made to fail");
         must(self.order(Order::FailDisk(Some(fault))).await);
+    }
+
+    /// Makes the directories of its disk tier hang or fail, or with `None` work again. The fault ends with the process.
+    pub async fn fail_tier(&self, fault: Option<TierFault>) {
+        must(self.order(Order::FailTier(fault)).await);
     }
 
     /// Sets its wall clock this many seconds ahead of the true time, or behind. That lasts through restarts.

@@ -2,6 +2,7 @@
 
 mod disk;
 mod fills;
+mod tier;
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 pub use self::disk::DiskFault;
+pub use self::tier::TierFault;
 
 const SETUP: &str = "CLUSTER_TESTS_HOOKS";
 
@@ -39,6 +41,7 @@ impl Setup {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Order {
     FailDisk(Option<DiskFault>),
+    FailTier(Option<TierFault>),
     OffsetClock { milliseconds: i64 },
     HoldFills { key: Vec<u8> },
     SlowFills(Duration),
@@ -72,6 +75,7 @@ pub(crate) fn install() -> Result<()> {
         wall_clock,
         after_store_read: fills::pass,
     });
+    faults::install_in_tier(tier::pass);
     let listener = TcpListener::bind(setup.control).context("the control port is taken")?;
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
@@ -87,6 +91,7 @@ fn obey(mut stream: &TcpStream) -> Result<()> {
     BufReader::new(stream).read_line(&mut line)?;
     match serde_json::from_str(&line)? {
         Order::FailDisk(fault) => disk::arm(fault),
+        Order::FailTier(fault) => tier::set(fault),
         Order::OffsetClock { milliseconds } => CLOCK_OFFSET_MS.store(milliseconds, Relaxed),
         Order::HoldFills { key } => fills::hold(key),
         Order::SlowFills(delay) => fills::slow(delay),

@@ -9,11 +9,12 @@ use cluster_tests::eventually;
 use tokio::process::Command;
 use tokio::sync::Mutex;
 
-/// A run is seven processes. Several at once would starve the other scenarios.
+/// A run is up to ten processes. Several at once would starve the other scenarios.
 static ONE_AT_A_TIME: Mutex<()> = Mutex::const_new(());
 
-/// A seed does not fix how processes interleave, so a bug that needs a race gets a few runs to show itself.
-const SEEDS_FOR_A_BUG: u64 = 3;
+/// All workloads and the edges at once need a release build, or more than two cores.
+const ON_MEMBERS: &str = "--duration 10s --edges 0 --workloads registers,counters,compare-and-set,records,time-to-live,\
+                          bank,write-skew,phantoms,cached-queries,loaders";
 
 async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
     let _turn = ONE_AT_A_TIME.lock().await;
@@ -21,8 +22,8 @@ async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
     chaos::run(&options, seed).await.unwrap()
 }
 
-async fn passes(seed: u64) {
-    let verdict = run(seed, "--duration 10s", concat!(env!("CARGO_TARGET_TMPDIR"), "/chaos")).await;
+async fn passes(seed: u64, flags: &str) {
+    let verdict = run(seed, flags, concat!(env!("CARGO_TARGET_TMPDIR"), "/chaos")).await;
     assert!(verdict.passed(), "{verdict}");
 }
 
@@ -33,9 +34,14 @@ async fn is_caught(bug: &str, faults: &str, by: &str) {
 }
 
 async fn is_caught_by_each(bug: &str, flags: &str, checks: &[&str]) {
+    is_caught_on_seeds(bug, &format!("--edges 0 {flags}"), checks, [0, 1, 2]).await;
+}
+
+/// A seed does not fix how processes interleave, so a bug that needs a race gets a few runs to show itself.
+async fn is_caught_on_seeds(bug: &str, flags: &str, checks: &[&str], seeds: [u64; 3]) {
     let out = tempfile::tempdir().unwrap();
     let (flags, mut missed_by) = (format!("--plant {bug} {flags}"), checks.to_vec());
-    for seed in 0..SEEDS_FOR_A_BUG {
+    for seed in seeds {
         let verdict = run(seed, &flags, out.path().to_str().unwrap()).await;
         println!("{verdict}");
         missed_by.retain(|check| !verdict.failed_checks().contains(check));
@@ -48,17 +54,22 @@ async fn is_caught_by_each(bug: &str, flags: &str, checks: &[&str]) {
 
 #[tokio::test]
 async fn seed_1_passes() {
-    passes(1).await;
+    passes(1, ON_MEMBERS).await;
 }
 
 #[tokio::test]
 async fn seed_2_passes() {
-    passes(2).await;
+    passes(2, ON_MEMBERS).await;
 }
 
 #[tokio::test]
 async fn seed_3_passes() {
-    passes(3).await;
+    passes(3, ON_MEMBERS).await;
+}
+
+#[tokio::test]
+async fn keys_and_objects_pass_through_two_levels_of_edges_that_are_killed() {
+    passes(3, "--duration 7s --faults kill-edge,delete-cache-files --workloads registers,objects").await;
 }
 
 #[tokio::test]
@@ -119,11 +130,24 @@ async fn a_value_kept_under_the_intent_of_a_dead_updater_is_caught() {
 }
 
 #[tokio::test]
+async fn an_edge_that_restarts_without_catching_up_is_caught() {
+    let flags = "--duration 4s --faults kill-edge --workloads registers,counters,records";
+    is_caught_on_seeds("restart-trusts-disk", flags, &["staleness bound"], [1, 2, 4]).await;
+}
+
+/// Every third seed has a feed history so short that a restart meets a gap.
+#[tokio::test]
+async fn an_edge_that_checks_no_versions_after_a_gap_is_caught() {
+    let flags = "--duration 4s --faults kill-edge --workloads registers,counters,records";
+    is_caught_on_seeds("gap-trusts-disk", flags, &["staleness bound"], [0, 3, 6]).await;
+}
+
+#[tokio::test]
 async fn nodes_and_clients_die_with_a_harness_that_is_killed() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let out = tempfile::tempdir().unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_cluster-tests"));
-    command.args(["chaos", "--faults", "pause-clients", "--out"]).arg(out.path()).stdout(Stdio::null());
+    command.args(["chaos", "--edges", "0", "--faults", "pause-clients", "--out"]).arg(out.path()).stdout(Stdio::null());
     let mut harness = command.kill_on_drop(true).spawn().unwrap();
 
     let name = out.path().file_name().unwrap().to_str().unwrap();

@@ -3,8 +3,8 @@
 use std::fs;
 use std::time::Duration;
 
-use cluster_tests::{Cluster, Node, eventually};
-use freshbound_client::{Client, Query, Slice, Space, Span, Tier};
+use cluster_tests::{Cluster, Node, TierFault, eventually};
+use freshbound_client::{Client, DirectoryState, Query, Slice, Space, Span, Tier};
 use futures_util::future::try_join_all;
 
 const KEYS: usize = 300;
@@ -135,6 +135,50 @@ async fn a_directory_of_another_cluster_or_with_damaged_files_gives_misses() {
     edge.restart().await;
     assert_eq!(read_all(edge).await, vec![(Some("two".to_owned()), Tier::Peer); KEYS]);
     assert!(edge.status().await.unwrap().disk.directories[0].damaged > 0);
+}
+
+#[tokio::test]
+async fn a_directory_that_hangs_or_fails_is_taken_out_and_returns_warm_without_what_changed_meanwhile() {
+    let builder = Cluster::builder().nodes(1).set("cache.db_cache", "false").set("disk.free_space_ratio", "0");
+    let mut cluster = builder.set("disk.timeout", "1h").start().await;
+    let edge = cluster.add_edge(&[0]).await;
+    let (edge, admin) = (cluster.node(edge), cluster.node(0).client().await);
+    let through_edge = edge.uncached_client().await.space("default");
+    let until_it_is = async |state| {
+        let is_reached = async || Ok(edge.status().await?.disk.directories[0].state == state);
+        eventually(&format!("the directory is {state}"), is_reached).await;
+    };
+    write_all(&through_edge, 0..KEYS, "old").await;
+
+    for (fault, changed) in [(TierFault::Hang, "while it hung"), (TierFault::Fail, "while it failed")] {
+        let before = read_all(edge).await;
+        until_written(edge, KEYS).await;
+        edge.fail_tier(Some(fault)).await;
+        // The time-out is an hour at first, so a write that waited for the hanging disk would never be acknowledged.
+        write_all(&through_edge, (0..KEYS).step_by(20), changed).await;
+        admin.set_setting("disk.timeout", "1s").await.unwrap();
+        until_it_is(DirectoryState::Out).await;
+        write_all(&through_edge, (10..KEYS).step_by(20), changed).await;
+
+        let expected =
+            |number: usize| if number.is_multiple_of(10) { Some(changed) } else { before[number].0.as_deref() };
+        for (number, (value, tier)) in read_all(edge).await.into_iter().enumerate() {
+            assert_eq!((value.as_deref(), tier), (expected(number), Tier::Store), "{number}, {changed}");
+        }
+        let status = edge.status().await.unwrap();
+        let is_about_it = |warning: &&String| warning.contains(&status.disk.directories[0].path);
+        let warning = status.warnings.iter().find(is_about_it).expect("the node warns of the directory");
+        let printed = edge.cli(["status"]).run().await.success();
+        assert!(printed.stdout.contains(warning) || printed.stderr.contains(warning), "{}", printed.stdout);
+
+        edge.fail_tier(None).await;
+        until_it_is(DirectoryState::Serving).await;
+        for (number, (value, tier)) in read_all(edge).await.into_iter().enumerate() {
+            let source = if number.is_multiple_of(10) { Tier::Store } else { Tier::Disk };
+            assert_eq!((value.as_deref(), tier), (expected(number), source), "{number}, changed {changed}");
+        }
+        assert!(!edge.status().await.unwrap().warnings.contains(warning));
+    }
 }
 
 #[tokio::test]

@@ -7,6 +7,7 @@ use freshbound_client::clock;
 use freshbound_protocol::cache::{Held, Ticket};
 use freshbound_protocol::data::{Found, Tier};
 use freshbound_protocol::message::{Answer, Failure, Reply, Request, Revalidated, Revalidation, Stamp};
+use freshbound_protocol::planted::Bug;
 
 use super::fill::Missed;
 use crate::feed::Holder;
@@ -97,7 +98,7 @@ impl OnDisk {
         (!holder.cache.may_have_passed(held.deadline(), now)).then(|| Self {
             answer: held.clone().answer(missed.slice),
             held,
-            is_verified: stored.is_verified,
+            is_verified: stored.is_verified || Bug::GapTrustsDisk.is_planted(),
         })
     }
 }

@@ -15,6 +15,7 @@ use freshbound_protocol::id::{ClusterId, NodeId, Position};
 use freshbound_protocol::message::{
     Caller, Demand, EdgeStatus, Failure, Finding, Inquiry, Outline, Refusal, Reply, Request, Role, Welcome,
 };
+use freshbound_protocol::planted::Bug;
 use freshbound_protocol::time::LogTime;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -208,6 +209,7 @@ impl Downstream for Edge {
             // The feed then brings what the disk tier has missed, if it still can.
             None => {
                 let warm = welcome.cluster.and_then(|cluster| self.holder.tier.resume_point(cluster));
+                let warm = warm.filter(|_| !Bug::RestartTrustsDisk.is_planted());
                 warm.into_iter().for_each(|position| self.holder.start_at(position, LogTime::default()));
             }
             // A recovered cluster may have lost writes, so nothing that is held of its predecessor can be trusted.

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::feed::{Changes, History};
 use freshbound_protocol::id::{ClusterId, Position};
+use freshbound_protocol::planted::Bug;
 use parking_lot::Mutex;
 
 use super::directory::{Directory, Health};
@@ -97,6 +98,7 @@ impl Follower {
             Ordering::Equal if position == self.position() => {}
             // A history that is rolled back uses its versions and ids again, so nothing could be verified.
             Ordering::Less | Ordering::Equal => self.index.end_everything(),
+            Ordering::Greater if Bug::RestartTrustsDisk.is_planted() => {}
             Ordering::Greater => self.index.mark_gap(),
         }
         self.move_to(position);

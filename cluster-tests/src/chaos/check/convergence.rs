@@ -7,8 +7,8 @@ use super::{Finding, Ledger};
 use crate::chaos::history::{Call, Deed, Operation, Question, Rows, Who};
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
-    let operations = &ledger.history.operations;
-    let holders: BTreeSet<Who> = operations.iter().filter(|each| each.is_audit).map(|each| each.who).collect();
+    let operations = ledger.history.operations.iter().filter(|each| !each.is_on_objects());
+    let holders: BTreeSet<Who> = operations.filter(|each| each.is_audit).map(|each| each.who).collect();
     for key in ledger.keys.iter().filter(|key| !key.applied.is_empty()) {
         finding.checked += 1;
         let audits: Vec<_> = key.reads.iter().filter(|read| read.operation.is_audit).collect();

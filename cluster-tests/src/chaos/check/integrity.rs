@@ -62,7 +62,7 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
 fn cells_named(operation: &Operation) -> Vec<&str> {
     let cells = match &operation.call {
         Call::Read(_) => operation.sight().map(|sight| &sight.cells),
-        Call::Query(_) | Call::Transaction(_) | Call::Loading(_) => None,
+        Call::Query(_) | Call::Transaction(_) | Call::Loading(_) | Call::Object(_) => None,
         Call::Write(write) => match &write.change {
             Change::PutRecord(fields) | Change::SetFields(fields) => Some(fields),
             Change::Put(_) | Change::Increment => return vec![PLAIN],

@@ -22,6 +22,8 @@ pub struct Ledger<'a> {
     pub timelines: Vec<Timeline<'a>>,
     /// The keys behind the loading caches.
     pub origin: Vec<OriginKey<'a>>,
+    /// The calls on each folder of objects.
+    pub folders: Vec<Vec<&'a Operation>>,
 }
 
 /// The queries and transactions on a few keys that belong together.
@@ -70,11 +72,14 @@ impl<'a> Ledger<'a> {
         let mut keys: BTreeMap<(&str, &str), Key<'a>> = BTreeMap::new();
         let mut groups: BTreeMap<(&str, &str), Vec<&Operation>> = BTreeMap::new();
         let mut origin: BTreeMap<&str, Vec<&Operation>> = BTreeMap::new();
+        let mut folders: BTreeMap<&str, Vec<&Operation>> = BTreeMap::new();
         let mut acknowledged: BTreeMap<Who, Vec<(&Operation, u64)>> = BTreeMap::new();
         for operation in &history.operations {
             let place = (operation.space.as_str(), operation.key.as_str());
             if operation.is_on_origin() {
                 origin.entry(&operation.key).or_default().push(operation);
+            } else if operation.is_on_objects() {
+                folders.entry(&operation.key).or_default().push(operation);
             } else if operation.is_on_group() {
                 groups.entry(place).or_default().push(operation);
             } else {
@@ -85,7 +90,8 @@ impl<'a> Ledger<'a> {
             }
         }
         let groups = groups.into_iter().map(|((space, name), operations)| Group { space, name, operations }).collect();
-        let mut ledger = Self { history, keys: Vec::new(), groups, timelines: Vec::new(), origin: Vec::new() };
+        let folders = folders.into_values().collect();
+        let mut ledger = Self { history, keys: Vec::new(), groups, timelines: Vec::new(), origin: Vec::new(), folders };
         for mut key in keys.into_values() {
             key.sort_writes(&acknowledged);
             key.reads = key.operations.iter().filter_map(|operation| ledger.answered(&key, operation)).collect();

@@ -11,6 +11,7 @@ mod ledger;
 mod linearizable;
 mod loaders;
 mod model;
+mod objects;
 mod phantoms;
 mod queries;
 mod session;
@@ -57,6 +58,10 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("loader age", loaders::check_age),
     ("loader own changes", loaders::check_own_changes),
     ("loader values", loaders::check_values),
+    ("close-to-open", objects::check_close_to_open),
+    ("cached opens", objects::check_bound),
+    ("object content", objects::check_content),
+    ("no missing block", objects::check_blocks),
     (CONVERGENCE, convergence::check),
     ("traffic", traffic::check),
 ];

@@ -226,6 +226,13 @@ fn a_run_without_cache_hits_or_with_a_refusal_fails() {
     tells_apart("traffic", &[put(0, 1), from("memory")], from("near"), from("store"));
     let refused = write(200, value(2), Outcome::Unexpected("no".to_owned()));
     tells_apart("traffic", &[put(0, 1), from("memory"), from("near")], put(200, 2), refused);
+
+    // Only what the clients of edges saw counts for the edges.
+    let violated = |memory, disk| {
+        let operations = vec![by(1, put(0, 1)), from("near"), by(memory, from("memory")), by(disk, from("disk"))];
+        judge("traffic", &History { operations, edge_clients: vec![1], ..History::default() }).violated
+    };
+    assert_eq!([violated(1, 1), violated(0, 1), violated(1, 0)], [0, 1, 1]);
 }
 
 /// An operation on the group `g`.

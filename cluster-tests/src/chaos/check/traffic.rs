@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Finding, Ledger};
-use crate::chaos::history::{Call, Deed, Errand, Notice, Operation, Outcome, Sequel, Source, Step};
-use crate::chaos::workload::{bank, cached_queries, loaders, phantoms, write_skew};
+use crate::chaos::history::{
+    Call, Deed, Errand, Notice, ObjectCall, Opened, Operation, Outcome, Place, Sequel, Source, Step, Who,
+};
+use crate::chaos::workload::{bank, cached_queries, loaders, objects, phantoms, write_skew};
 
 /// What to count, and the fewest of it in a second, on average. A run of any length needs one.
 type Floor = (&'static str, f64, fn(&Operation) -> bool);
@@ -18,8 +20,15 @@ const KEY_FLOORS: &[Floor] = &[
     ("database-cache hits", 2.0, |operation| operation.sight().is_some_and(|sight| sight.tier == "memory")),
 ];
 
+/// For the same workloads, of the calls of clients that use only an edge.
+const EDGE_FLOORS: &[Floor] = &[
+    ("writes acknowledged through an edge", 1.0, is_applied),
+    ("hits in an edge's memory", 1.0, |operation| operation.sight().is_some_and(|sight| sight.tier == "memory")),
+    ("hits on an edge's disk", 1.0, |operation| operation.sight().is_some_and(|sight| sight.tier == "disk")),
+];
+
 /// For each other workload, by its spaces. Its calls count towards these alone.
-const GROUP_FLOORS: [(&[&str], &[Floor]); 5] = [
+const GROUP_FLOORS: [(&[&str], &[Floor]); 6] = [
     (
         &bank::SPACES,
         &[
@@ -64,6 +73,22 @@ const GROUP_FLOORS: [(&[&str], &[Floor]); 5] = [
             ("processes stopped in a load", 0.02, |each| ended(each, Errand::Load, Sequel::Stopped)),
         ],
     ),
+    (
+        &[objects::SPACE],
+        &[
+            ("created objects", 0.1, |each| closed(each) == Some(Place::Create)),
+            ("appends", 0.05, |each| closed(each) == Some(Place::Append)),
+            ("writes at an offset", 0.05, |each| matches!(closed(each), Some(Place::At(_)))),
+            ("renames", 0.02, |each| is_applied(each) && matches!(each.call, Call::Object(ObjectCall::Rename { .. }))),
+            ("deleted objects", 0.02, |each| matches!(each.outcome, Outcome::Deleted)),
+            ("objects read after a strong open", 0.5, |each| opened(each).is_some() && is_strong_open(each)),
+            ("objects read after a cached open", 0.5, |each| opened(each).is_some() && !is_strong_open(each)),
+            ("readers held open across a change", 0.02, |each| opened(each).is_some_and(|it| it.was_overtaken)),
+            ("objects of more than a block read", 0.0, |each| {
+                opened(each).is_some_and(|it| it.content.sectors() > objects::SECTORS_IN_BLOCK)
+            }),
+        ],
+    ),
 ];
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
@@ -77,6 +102,11 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     }
     if !of_keys.is_empty() || work().next().is_none() {
         check_floors(ledger, KEY_FLOORS, &of_keys, finding);
+        let edge_clients = &ledger.history.edge_clients;
+        if !edge_clients.is_empty() {
+            of_keys.retain(|operation| edge_clients.iter().any(|&client| operation.who == Who::Client(client)));
+            check_floors(ledger, EDGE_FLOORS, &of_keys, finding);
+        }
     }
     check_every_kind_is_cached(ledger, finding);
 
@@ -137,6 +167,20 @@ fn has_told(operation: &Operation, notice: Notice) -> bool {
 fn ended(operation: &Operation, errand: Errand, sequel: Sequel) -> bool {
     matches!(operation.call, Call::Loading(own) if own == errand)
         && matches!(&operation.outcome, Outcome::Visited(visit) if visit.sequel == sequel)
+}
+
+/// Where a writer that was closed had written.
+fn closed(operation: &Operation) -> Option<Place> {
+    let Call::Object(ObjectCall::Write { place, .. }) = operation.call else { return None };
+    is_applied(operation).then_some(place)
+}
+
+fn opened(operation: &Operation) -> Option<&Opened> {
+    if let Outcome::Opened(opened) = &operation.outcome { Some(opened) } else { None }
+}
+
+fn is_strong_open(operation: &Operation) -> bool {
+    matches!(operation.call, Call::Object(ObjectCall::Open { bound, .. }) if bound.is_zero())
 }
 
 fn counts_a_range(operation: &Operation) -> bool {

@@ -22,7 +22,7 @@ const LONGEST_FLOOD: Duration = Duration::from_secs(4);
 type Flow = (Party, Party);
 
 /// The flows from `party` to every other node.
-fn outward(stage: &Stage<'_>, party: Party) -> Vec<Flow> {
+pub(super) fn outward(stage: &Stage<'_>, party: Party) -> Vec<Flow> {
     let nodes = stage.cluster.nodes().iter().map(|node| Party::Node(node.index()));
     nodes.filter(|&node| node != party).map(|node| (party, node)).collect()
 }
@@ -31,7 +31,7 @@ fn inward(stage: &Stage<'_>, party: Party) -> Vec<Flow> {
     outward(stage, party).into_iter().map(|(from, to)| (to, from)).collect()
 }
 
-fn both_ways(flows: Vec<Flow>) -> Vec<Flow> {
+pub(super) fn both_ways(flows: Vec<Flow>) -> Vec<Flow> {
     flows.into_iter().flat_map(|(from, to)| [(from, to), (to, from)]).collect()
 }
 
@@ -39,7 +39,7 @@ fn among_nodes(stage: &Stage<'_>) -> Vec<Flow> {
     stage.cluster.nodes().iter().flat_map(|node| outward(stage, Party::Node(node.index()))).collect()
 }
 
-async fn cut_during(stage: &Stage<'_>, flows: &[Flow], during: impl Future) {
+pub(super) async fn cut_during(stage: &Stage<'_>, flows: &[Flow], during: impl Future) {
     let network = stage.cluster.network();
     flows.iter().for_each(|&(from, to)| network.cut_one_way(from, to));
     during.await;

@@ -1,9 +1,10 @@
 //! The faults of a run.
 //!
-//! They come in three lanes that run side by side, each with one fault at a time. After a fault in the lane of the
+//! They come in four lanes that run side by side, each with one fault at a time. After a fault in the lane of the
 //! nodes, the cluster must recover by itself before the next begins. So it is never asked to survive the loss of a
 //! majority's disks, and it has a quorum for most of the time.
 
+mod edges;
 mod links;
 mod nodes;
 mod schedule;
@@ -46,6 +47,12 @@ pub enum Fault {
     StalledSubscriber,
     ClockJump,
     SlowFills,
+    KillEdge,
+    PauseEdge,
+    CutEdge,
+    WipeEdge,
+    DeleteCacheFiles,
+    FailCacheDisk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,10 +62,11 @@ pub enum Lane {
     Clients,
     /// What a node should take in its stride.
     Hooks,
+    Edges,
 }
 
 impl Lane {
-    pub const ALL: [Lane; 3] = [Lane::Nodes, Lane::Clients, Lane::Hooks];
+    pub const ALL: [Lane; 4] = [Lane::Nodes, Lane::Clients, Lane::Hooks, Lane::Edges];
 }
 
 impl Fault {
@@ -70,6 +78,12 @@ impl Fault {
             | Fault::DelayClient
             | Fault::CutClientConnections
             | Fault::StalledSubscriber => Lane::Clients,
+            Fault::KillEdge
+            | Fault::PauseEdge
+            | Fault::CutEdge
+            | Fault::WipeEdge
+            | Fault::DeleteCacheFiles
+            | Fault::FailCacheDisk => Lane::Edges,
             _ => Lane::Nodes,
         }
     }
@@ -100,6 +114,12 @@ impl Fault {
             Fault::StalledSubscriber => links::stall_subscriber(stage, episode).await,
             Fault::ClockJump => nodes::jump_clocks(stage, episode).await,
             Fault::SlowFills => nodes::slow_fills(stage, episode).await,
+            Fault::KillEdge => edges::kill(stage, episode).await,
+            Fault::PauseEdge => edges::pause(stage, episode).await,
+            Fault::CutEdge => edges::cut(stage, episode).await,
+            Fault::WipeEdge => edges::wipe(stage, episode).await,
+            Fault::DeleteCacheFiles => edges::delete_cache_files(stage, episode).await,
+            Fault::FailCacheDisk => edges::fail_cache_disk(stage, episode).await,
         }
     }
 }
@@ -117,7 +137,7 @@ pub struct Struck {
     /// Whom it hit, and how.
     pub detail: String,
     pub held: Range<Duration>,
-    /// When every member served again.
+    /// When every member served again, or after a fault of an edge, every edge.
     pub recovered: Duration,
 }
 
@@ -134,8 +154,10 @@ pub async fn play(stage: &Stage<'_>, schedule: Schedule, end: Duration, struck: 
         struck.push(Struck { fault, detail: String::new(), held: start..Duration::MAX, recovered: Duration::MAX });
         let mut result = fault.inflict(stage, &mut episode).await;
         let held = start..now();
-        if fault.lane() == Lane::Nodes && result.is_ok() {
-            result = stage.recover().await;
+        match fault.lane() {
+            Lane::Nodes if result.is_ok() => result = stage.recover().await,
+            Lane::Edges if result.is_ok() => result = stage.recover_edges().await,
+            _ => {}
         }
         *struck.last_mut().expect("it was just added") =
             Struck { fault, detail: episode.detail, held, recovered: now() };

@@ -24,11 +24,12 @@ pub async fn kill(stage: &Stage<'_>, episode: &mut Episode) -> Result<()> {
     Ok(())
 }
 
-/// A power cut. One node comes back late, so what was acknowledged has to be on the disk of one of the other two.
+/// A power cut of the members. One comes back late, so what was acknowledged has to be on the disk of another.
 pub async fn kill_all(stage: &Stage<'_>, episode: &mut Episode) -> Result<()> {
     let last = stage.target(episode).await?;
     episode.detail += " comes back last";
-    stage.cluster.kill_all();
+    stage.members().into_iter().for_each(Node::pause);
+    stage.members().into_iter().for_each(Node::kill);
     stage.others(last.index()).into_iter().for_each(Node::start);
     episode.hold().await;
     last.start();

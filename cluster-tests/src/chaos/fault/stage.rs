@@ -8,6 +8,7 @@ use freshbound_client::{Client, Role};
 
 use super::Episode;
 use crate::chaos::clients::Clients;
+use crate::chaos::edges::Edges;
 use crate::chaos::history::Stopwatch;
 use crate::cluster::{Cluster, Node};
 use crate::wait::{PATIENCE, within};
@@ -20,24 +21,39 @@ const ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Stage<'a> {
     pub cluster: &'a Cluster,
     pub clients: &'a Clients,
+    pub edges: &'a Edges,
     pub stopwatch: Stopwatch,
     /// The node that is not a member.
     pub(super) spare: Cell<usize>,
 }
 
 impl<'a> Stage<'a> {
-    pub fn new(cluster: &'a Cluster, clients: &'a Clients, stopwatch: Stopwatch) -> Self {
-        Self { cluster, clients, stopwatch, spare: Cell::new(VOTERS) }
+    pub fn new(cluster: &'a Cluster, clients: &'a Clients, edges: &'a Edges, stopwatch: Stopwatch) -> Self {
+        Self { cluster, clients, edges, stopwatch, spare: Cell::new(VOTERS) }
     }
 
     pub fn members(&self) -> Vec<&'a Node> {
         self.others(self.spare.get())
     }
 
+    pub fn edge_nodes(&self) -> &'a [Node] {
+        &self.cluster.nodes()[self.edges.nodes()]
+    }
+
+    /// Starts the spare as an edge that has cached nothing, so that all it serves has to be at its source.
+    pub async fn cold_edge(&self) -> Result<&'a Node> {
+        let spare = self.cluster.node(self.spare.get());
+        spare.wipe();
+        spare.set_flags(["--edge", "--join", self.members()[0].address()]);
+        spare.start();
+        within(PATIENCE, "the spare serves as an edge", async || spare.serves_as(&[Role::Edge]).await).await?;
+        Ok(spare)
+    }
+
     /// The members, but for one.
     pub(super) fn others(&self, index: usize) -> Vec<&'a Node> {
         let left_out = [index, self.spare.get()];
-        self.cluster.nodes().iter().filter(|node| !left_out.contains(&node.index())).collect()
+        self.cluster.nodes()[..=VOTERS].iter().filter(|node| !left_out.contains(&node.index())).collect()
     }
 
     pub(super) async fn leader(&self) -> Result<&'a Node> {
@@ -57,6 +73,18 @@ impl<'a> Stage<'a> {
     pub async fn admin(&self) -> Result<Client> {
         let addresses = self.members().into_iter().map(Node::listen_address);
         Ok(Client::builder().near_cache_bytes(0).discovery(false).timeout(ADMIN_TIMEOUT).connect(addresses).await?)
+    }
+
+    /// Waits until every edge serves. One that has exited never will.
+    pub async fn recover_edges(&self) -> Result<()> {
+        for edge in self.edge_nodes() {
+            let serves = async || if edge.is_running() { edge.serves_as(&[Role::Edge]).await } else { Ok(()) };
+            within(PATIENCE, &format!("node {}, an edge, serves", edge.index()), serves).await?;
+            if let Some(status) = edge.exit_status() {
+                bail!("node {} ended by itself ({status}):\n{}", edge.index(), edge.log_tail(5));
+            }
+        }
+        Ok(())
     }
 
     /// Waits until the members are the voters, and all of them serve. A member that has exited never will.

@@ -1,6 +1,7 @@
 //! What the clients asked and what they were told, in the harness's own terms. The checkers see nothing else.
 
 mod loading;
+mod object;
 mod query;
 mod transaction;
 
@@ -13,6 +14,7 @@ use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 pub use self::loading::{Errand, Notice, Revision, Sequel, Served, Visit};
+pub use self::object::{Content, GARBLED, HOLE, ObjectCall, Opened, Place, SECTOR_BYTES};
 pub use self::query::{ALIAS, Found, INDEXED, JOINED, LINK, Query, Question, Rows, Shape, Source};
 pub use self::transaction::{Deed, Edit, Step, Transaction};
 
@@ -39,6 +41,8 @@ pub struct History {
     pub upheavals: Vec<Range<Duration>>,
     /// How long the clients worked.
     pub length: Duration,
+    /// The clients that used an edge and no other node.
+    pub edge_clients: Vec<usize>,
 }
 
 /// One call, or one attempt at a transaction. `start` is read before it and `end` after it, so the two enclose it.
@@ -72,6 +76,7 @@ pub enum Call {
     Query(Query),
     Transaction(Transaction),
     Loading(Errand),
+    Object(ObjectCall),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -135,6 +140,13 @@ pub enum Outcome {
     Found(Found),
     Served(Served),
     Visited(Visit),
+    Opened(Opened),
+    NoObject,
+    /// Of an object. It tells no version.
+    Deleted,
+    /// An object's bytes could not be sent or fetched in time, or its lease had lapsed. Nothing was changed.
+    Unavailable,
+    BlockMissing(String),
     Committed,
     /// A transaction met a conflict, or its helper ran it again.
     Aborted,
@@ -218,6 +230,10 @@ impl Operation {
         matches!(self.call, Call::Loading(_))
     }
 
+    pub fn is_on_objects(&self) -> bool {
+        matches!(self.call, Call::Object(_))
+    }
+
     /// What kind of error it ended in, if it did. A conflict is an answer, not an error.
     pub fn error(&self) -> Option<&'static str> {
         match self.outcome {
@@ -225,6 +241,8 @@ impl Operation {
             Outcome::Ended => Some("transaction ended"),
             Outcome::Unknown => Some("outcome unknown"),
             Outcome::NotFresh => Some("not provably fresh"),
+            Outcome::Unavailable => Some("unavailable"),
+            Outcome::BlockMissing(_) => Some("block missing"),
             Outcome::Unexpected(_) => Some("unexpected"),
             _ => None,
         }
@@ -267,6 +285,7 @@ impl fmt::Display for Call {
             Call::Query(query) => query.fmt(f),
             Call::Transaction(transaction) => transaction.fmt(f),
             Call::Loading(errand) => errand.fmt(f),
+            Call::Object(call) => call.fmt(f),
             Call::Write(Write { change, condition, ttl }) => {
                 match change {
                     Change::Put(value) => write!(f, "put {value:?}")?,
@@ -304,6 +323,11 @@ impl fmt::Display for Outcome {
             Outcome::Found(Found { rows, tier, age }) => write!(f, "{rows}, from {tier}, age {age:.1?}"),
             Outcome::Served(Served { revision, tier, age }) => write!(f, "{revision}, from {tier}, age {age:.1?}"),
             Outcome::Visited(visit) => visit.fmt(f),
+            Outcome::Opened(opened) => opened.fmt(f),
+            Outcome::NoObject => f.write_str("no such object"),
+            Outcome::Deleted => f.write_str("deleted"),
+            Outcome::Unavailable => f.write_str("unavailable"),
+            Outcome::BlockMissing(cause) => write!(f, "a block is missing: {cause}"),
             Outcome::Committed => f.write_str("committed"),
             Outcome::Aborted => f.write_str("aborted"),
             Outcome::RolledBack => f.write_str("rolled back"),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::chaos::check::Ledger;
-use crate::chaos::history::{Call, Errand, Operation, Outcome};
+use crate::chaos::history::{Call, Errand, ObjectCall, Operation, Outcome};
 
 const SLOTS: usize = 200;
 
@@ -104,7 +104,8 @@ impl Figures {
         let per_second = SLOTS as f64 / self.length.as_secs_f64();
         for operation in work {
             let success = match operation.call {
-                Call::Write(_) | Call::Loading(Errand::Change(_)) => "writes",
+                Call::Object(ObjectCall::Open { .. }) => "reads and queries",
+                Call::Write(_) | Call::Loading(Errand::Change(_)) | Call::Object(_) => "writes",
                 Call::Read(_) | Call::Query(_) | Call::Loading(_) => "reads and queries",
                 Call::Transaction(_) => "transactions",
             };
@@ -121,6 +122,8 @@ impl Figures {
                 Call::Write(_) => "writes",
                 Call::Query(_) => "queries",
                 Call::Transaction(_) => "transactions",
+                Call::Object(ObjectCall::Open { .. }) => "opens of objects",
+                Call::Object(_) => "changes of objects",
                 // The harness itself makes these slow.
                 Call::Loading(_) => continue,
                 Call::Read(read) if read.is_strong() => "strong reads",

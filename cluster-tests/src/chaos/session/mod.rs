@@ -1,6 +1,7 @@
 //! One task's use of one client: it makes the calls that a workload asks for, and records each of them.
 
 mod loading;
+mod object;
 mod query;
 mod transaction;
 

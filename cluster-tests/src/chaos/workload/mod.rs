@@ -6,6 +6,7 @@ pub mod cached_queries;
 mod compare_and_set;
 mod counters;
 pub mod loaders;
+pub mod objects;
 pub mod phantoms;
 mod records;
 mod registers;
@@ -30,6 +31,7 @@ pub const WORKLOADS: &[&dyn Workload] = &[
     &phantoms::Phantoms,
     &cached_queries::CachedQueries,
     &loaders::Loaders,
+    &objects::Objects,
 ];
 
 /// No workload gives a key longer than this to live, so the audit can wait for all of them to expire.
@@ -64,6 +66,11 @@ pub trait Workload: Sync {
         vec![self.name()]
     }
 
+    /// An object space that it needs too. Its origin is a directory.
+    fn object_space(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Whether its first space has an index on the field [`INDEXED`](super::history::INDEXED).
     fn has_index(&self) -> bool {
         false
@@ -86,7 +93,7 @@ pub trait Workload: Sync {
         })
     }
 
-    /// Reads a group that its queries or transactions used, or a key of the origin, once the cluster is at rest.
+    /// Reads a group that its queries or transactions used, a key of the origin or a folder, once the cluster is at rest.
     fn audit<'a>(&self, _session: &'a mut Session, _group: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async {})
     }
