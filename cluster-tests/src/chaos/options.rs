@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use clap::{Parser, ValueEnum};
+use clap::{Parser, ValueEnum, value_parser};
 use freshbound::faults::Bug;
 use freshbound::settings::units::{format_duration, parse_duration};
 
@@ -20,7 +20,7 @@ const DEFAULT_EDGES: u8 = 2;
 #[derive(Clone, Debug, Parser)]
 pub struct Options {
     /// Fixes the schedule of faults and operations [default: drawn at random]
-    #[arg(long, conflicts_with = "seeds", value_parser = clap::value_parser!(u64).range(..u64::MAX))]
+    #[arg(long, conflicts_with = "seeds", value_parser = value_parser!(u64).range(..u64::MAX))]
     seed: Option<u64>,
 
     /// Runs each seed from A up to but not including B
@@ -36,7 +36,7 @@ pub struct Options {
     pub jobs: NonZeroUsize,
 
     /// How many edges: the first of each pair follows a member, and the second follows the first
-    #[arg(long, default_value_t = DEFAULT_EDGES, value_parser = clap::value_parser!(u8).range(..=i64::from(MOST_EDGES)))]
+    #[arg(long, default_value_t = DEFAULT_EDGES, value_parser = value_parser!(u8).range(..=i64::from(MOST_EDGES)))]
     pub edges: u8,
 
     /// Only these faults [default: all]

@@ -93,7 +93,7 @@ pub trait Workload: Sync {
         })
     }
 
-    /// Reads a group that its queries or transactions used, a key of the origin or a folder, once the cluster is at rest.
+    /// Reads a group that its queries or transactions used, a key of the origin or a folder, once all is at rest.
     fn audit<'a>(&self, _session: &'a mut Session, _group: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async {})
     }
