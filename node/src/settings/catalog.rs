@@ -16,8 +16,12 @@ const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(24 * 3600);
 /// Changing one of these for the cluster clears every query cache.
 pub const QUERY_CACHE_SETTINGS: [&str; 2] = ["query_cache.mode", "query_cache.size"];
 
-/// The one setting that is a list, and that `config set` cannot change.
+/// The one setting that is a list.
 pub(super) const CACHE_DIR: &str = "disk.cache_dir";
+const MACHINE_CREDENTIALS: &str = "objects.machine_credentials";
+
+/// These say what a node may use of its machine, which is not for a client to decide with `config set`.
+const ONLY_AT_START: [&str; 2] = [CACHE_DIR, MACHINE_CREDENTIALS];
 
 pub(super) struct Definition {
     pub name: &'static str,
@@ -191,7 +195,7 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_duration(text).map(|time| settings.objects.upload_delay = time),
     },
     Definition {
-        name: "objects.machine_credentials",
+        name: MACHINE_CREDENTIALS,
         default: "false",
         meaning: "whether a node without keys for S3 may ask the cloud's metadata service for some",
         assign: |settings, text| parse_switch(text).map(|on| settings.objects.machine_credentials = on),
@@ -280,8 +284,8 @@ pub fn check_name(name: &str) -> Result<(), SettingError> {
 
 /// Refuses an unknown name, or a value that the setting cannot take for a whole cluster.
 pub fn check(name: &str, value: &str) -> Result<(), SettingError> {
-    if name == CACHE_DIR {
-        return Err(SettingError::OnlyAtStart(CACHE_DIR));
+    if let Some(name) = ONLY_AT_START.into_iter().find(|&local| local == name) {
+        return Err(SettingError::OnlyAtStart(name));
     }
     find(name)?.check(value)
 }
@@ -381,6 +385,7 @@ mod tests {
             ("cache.db_cache_size", "101%", "100%"),
             ("store.write_buffer", "15KiB", "16KiB"),
             ("feed.history", "0", "4KiB"),
+            ("objects.machine_credentials", "true", "read when it starts"),
             ("disk.free_space_ratio", "10", "from 0 to 1"),
             ("disk.index_size", "0", "64KiB"),
             ("disk.cache_dir", "/mnt/a", "when it starts"),

@@ -30,6 +30,8 @@ async fn files_and_folders_go_up_and_come_back() {
     let expected = json!([origin(&cluster).canonicalize().unwrap(), 3, BLOCK + 14]);
     assert_eq!(json!([space["origin"], space["keys"], space["bytes"]]), expected);
 
+    let folder = object(&cluster, &["stat", "tree", "--json"]).await.success().json();
+    assert_eq!(folder, json!({ "name": "tree/", "objects": 3, "size": BLOCK + 14 }));
     object(&cluster, &["get", "tree", "copy"]).await.success();
     assert!(tree.iter().all(|(name, bytes)| fs::read(here.join("copy").join(name)).unwrap() == *bytes));
     assert_eq!(files_under(&here.join("copy")).len(), 3);

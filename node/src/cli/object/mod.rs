@@ -132,11 +132,22 @@ async fn list(objects: &Objects, prefix: &str, out: &mut Output) -> Result<(), F
 }
 
 async fn stat(objects: &Objects, name: String, out: &mut Output) -> Result<(), Failure> {
-    let info = objects.stat(&name).await?.ok_or_else(|| no_such_object(name))?;
+    let Some(info) = objects.stat(&name).await? else { return stat_folder(objects, name, out).await };
     let size = format!("{} ({})", rough_size(info.size), counted(info.size, "byte"));
     let rows =
         [("name", info.name.clone()), ("size", size), ("version", info.version.to_string()), ("written", age(&info))];
     out.result(&document(&info), output::columns(rows.map(|(label, value)| vec![label.to_owned(), value])))
+}
+
+async fn stat_folder(objects: &Objects, name: String, out: &mut Output) -> Result<(), Failure> {
+    let folder = folder_prefix(&name);
+    let add = async |(count, size), info: ObjectInfo| Ok((count + 1, size + info.size));
+    let (count, size) = objects.list(&folder).try_fold((0, 0), add).await?;
+    if count == 0 {
+        return Err(no_such_object(name));
+    }
+    let text = format!("{}: {}, {}", escape(&folder), counted(count, "object"), rough_size(size));
+    out.result(&json!({ "name": folder, "objects": count, "size": size }), text)
 }
 
 async fn rename(objects: &Objects, from: &str, to: &str, out: &mut Output) -> Result<(), Failure> {
