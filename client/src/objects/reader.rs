@@ -13,6 +13,7 @@ use bytes::{Buf, Bytes};
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{Access, BLOCKS_AHEAD, BlockCall, BlockReply};
 use freshbound_protocol::object::{BLOCK_BYTES, PAGE_BYTES};
+use freshbound_protocol::range::ByteRange;
 use futures_util::FutureExt;
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncSeek, ReadBuf};
 
@@ -162,8 +163,16 @@ async fn fetch(objects: Objects, call: BlockCall) -> Result<Fetched, Error> {
 }
 
 async fn reopen(objects: Objects, name: String, mut watch: Watch, is_behind: bool) -> Reopened {
-    if !is_behind && let Some(Err(error)) = watch.recv().await {
-        return (watch, Err(error));
+    if !is_behind {
+        match watch.recv().await {
+            Some(Ok(_)) => {}
+            Some(Err(error)) => return (watch, Err(error)),
+            // It ended with its space, which has been made again.
+            None => match objects.space.watch(ByteRange::only(&name)).await {
+                Ok(new) => watch = new,
+                Err(error) => return (watch, Err(error)),
+            },
+        }
     }
     // The read reflects all of these.
     while let Some(Some(Ok(_))) = watch.recv().now_or_never() {}

@@ -1,9 +1,10 @@
 //! The spaces and the settings, as every node knows them, with a store or without.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_protocol::message::{Outline, Refusal, SpaceOutline, SpaceSource};
+use freshbound_protocol::message::{Outline, Refusal, Role, SpaceOutline, SpaceSource};
 use freshbound_protocol::proof::renewal_interval;
 
 use crate::settings::{Settings, Startup};
@@ -36,6 +37,13 @@ impl Schema {
         self.space(name).and_then(|space| space.options.source.require(SpaceSource::Loader, name).map(|()| space))
     }
 
+    /// Whether other nodes can call this one, if it is an edge at `address`. On other machines, a loopback address would be
+    /// somebody else's.
+    pub fn is_edge_reachable(&self, address: &str) -> bool {
+        let mut members = self.outline.nodes.iter().filter(|node| node.role != Role::Edge);
+        self.settings.is_reachable && (!is_loopback(address) || members.all(|member| is_loopback(&member.address)))
+    }
+
     /// The bound of reads in `space` that name none.
     pub fn bound(&self, space: &SpaceOutline) -> Duration {
         space.options.max_staleness.unwrap_or(self.settings.max_staleness)
@@ -44,5 +52,27 @@ impl Schema {
     /// The same for a read of several store spaces.
     pub fn tightest_bound<'a>(&self, mut names: impl Iterator<Item = &'a str>) -> Result<Duration, Refusal> {
         names.try_fold(Duration::MAX, |tightest, name| Ok(tightest.min(self.bound(self.store_space(name)?))))
+    }
+}
+
+fn is_loopback(address: &str) -> bool {
+    address.starts_with("localhost:") || address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
+}
+
+#[cfg(test)]
+mod tests {
+    use freshbound_protocol::message::ListedNode;
+
+    use super::{Outline, Role, Schema, Startup};
+
+    #[test]
+    fn an_edge_on_loopback_is_reachable_only_if_the_members_are_there_too() {
+        let is_reachable = |edge: &str, member: &str| {
+            let member = ListedNode { id: 1.into(), address: member.to_owned(), role: Role::Follower, is_home: true };
+            let outline = Outline { nodes: vec![member], ..Outline::default() };
+            Schema::new(outline.into(), &Startup::default()).is_edge_reachable(edge)
+        };
+        assert!(is_reachable("edge:1", "member:1") && is_reachable("localhost:1", "127.0.0.1:2"));
+        assert!(!is_reachable("127.0.0.1:1", "member:1") && !is_reachable("[::1]:1", "member:1"));
     }
 }

@@ -20,6 +20,12 @@ pub(super) trait Host: Send + Sync {
 
     fn settings(&self) -> Settings;
 
+    /// Whether the other nodes can call this one, as they must for a block that it stages.
+    fn takes_calls(&self) -> bool;
+
+    /// Whether a member or an edge has this address.
+    fn lists(&self, address: &str) -> bool;
+
     /// It waits for as long as there is no quorum.
     fn ask(&self, question: LedgerQuestion) -> BoxFuture<'_, Result<LedgerAnswer, Failure>>;
 }
@@ -40,6 +46,14 @@ impl Host for ThisNode {
 
     fn settings(&self) -> Settings {
         self.holder.schema().settings.clone()
+    }
+
+    fn takes_calls(&self) -> bool {
+        matches!(self.source, Source::Member(_)) || self.holder.schema().is_edge_reachable(self.address())
+    }
+
+    fn lists(&self, address: &str) -> bool {
+        self.holder.schema().outline.nodes.iter().any(|node| node.address == address)
     }
 
     fn ask(&self, question: LedgerQuestion) -> BoxFuture<'_, Result<LedgerAnswer, Failure>> {

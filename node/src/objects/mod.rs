@@ -70,6 +70,7 @@ pub struct Objects {
     has_staged: Notify,
     prefetches: Meter,
     uploads: Meter,
+    bytes_from_staging: Meter,
     being_staged: Meter,
     written_bytes: Meter,
     bytes_for_disk: Meter,
@@ -121,6 +122,7 @@ impl Objects {
             has_staged: Notify::new(),
             prefetches: Meter::default(),
             uploads: Meter::default(),
+            bytes_from_staging: Meter::default(),
             being_staged: Meter::default(),
             written_bytes: Meter::default(),
             bytes_for_disk: Meter::default(),
@@ -188,7 +190,12 @@ impl Objects {
     }
 
     async fn prepare(&self, origin: &str) -> Result<(), BlockFailure> {
-        self.origins.prepare(origin, self.host.settings().objects.machine_credentials, self.cluster()?).await
+        // On a node where it is not mounted, making it again would put new blocks on the wrong disk.
+        if self.ask(LedgerQuestion::IsInUse(origin.to_owned())).await? == LedgerAnswer::IsInUse(false) {
+            origin::found(origin).await?;
+        }
+        let nothing = ObjectLease { since: Default::default(), nonce: 0 };
+        self.origin(origin).await?.list(self.cluster()?, nothing).await.map(drop)
     }
 
     async fn origin(&self, name: &str) -> Result<Arc<Origin>, BlockFailure> {

@@ -23,6 +23,7 @@ use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::folders::Folders;
@@ -34,6 +35,14 @@ const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(30);
 
 const DELETED_AT_ONCE: usize = 256;
+
+/// A folder in a directory origin. Where it is missing, the path is not the origin, but the place of a disk that is not
+/// mounted.
+const MARKER: &str = "freshbound-origin";
+
+/// A thread that hangs on a directory outlasts its attempt's time-out. Each attempt starts with a look for the marker, so
+/// this bounds them.
+const MOST_LOOKS: usize = 32;
 
 /// When there are this many, all are opened anew.
 const MOST_OPEN: usize = 256;
@@ -57,6 +66,7 @@ pub(super) struct Origin {
     store: Arc<dyn ObjectStore>,
     directory: Option<PathBuf>,
     folders: Arc<Folders>,
+    looks: Arc<Semaphore>,
     counts: Arc<Counts>,
 }
 
@@ -67,6 +77,8 @@ enum Trouble {
     Store(#[from] object_store::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+    #[error("is it mounted on this node? Its folder {MARKER} cannot be found: {0}")]
+    NotMounted(io::Error),
     #[error("the block {0} came back short or damaged")]
     Damaged(BlockId),
 }
@@ -87,23 +99,24 @@ impl Origins {
         if open.len() == MOST_OPEN {
             open.clear();
         }
-        let origin =
-            Origin { name: key.0.clone(), store, directory, folders: Arc::default(), counts: self.counts.clone() };
+        let origin = Origin {
+            name: key.0.clone(),
+            store,
+            directory,
+            folders: Arc::default(),
+            looks: Semaphore::new(MOST_LOOKS).into(),
+            counts: self.counts.clone(),
+        };
         open.entry(key).or_insert(Arc::new(origin)).clone()
     }
+}
 
-    /// Only this makes a directory. Anywhere else, one that is missing is a disk that is not mounted.
-    pub async fn prepare(&self, name: &str, machine_credentials: bool, cluster: ClusterId) -> Result<(), BlockFailure> {
-        let unusable = |cause: String| BlockFailure::from(Refusal::Invalid(cause));
-        if let Location::Directory(path) = Location::parse(name)? {
-            let path = PathBuf::from(path);
-            let made = blocking(move || make_directory(&path)).await;
-            made.map_err(|error| unusable(format!("the node cannot make the directory {name}: {error}")))?;
-        }
-        let origin = self.open(name, machine_credentials).await?;
-        let nothing = ObjectLease { since: Default::default(), nonce: 0 };
-        origin.list(cluster, nothing).await.map(drop)
-    }
+/// Makes an origin that is a directory, for its first space. Nothing else does.
+pub(super) async fn found(name: &str) -> Result<(), Refusal> {
+    let Location::Directory(path) = Location::parse(name)? else { return Ok(()) };
+    let marker = PathBuf::from(path).join(MARKER);
+    let made = blocking(move || make_directory(&marker)).await;
+    made.map_err(|error| Refusal::Invalid(format!("the node cannot make the directory {name}: {error}")))
 }
 
 impl Origin {
@@ -115,6 +128,7 @@ impl Origin {
         vacant: impl Fn() -> Vec<u8>,
     ) -> Result<Option<Bytes>, BlockFailure> {
         let attempt = || async {
+            self.check_mounted().await?;
             match self.download(block.id, range, vacant()).await {
                 Err(Trouble::Store(error @ object_store::Error::NotFound { .. }))
                     if s3::lasting_cause(&error).is_none() =>
@@ -223,10 +237,9 @@ impl Origin {
     }
 
     async fn check_mounted(&self) -> Result<(), Trouble> {
-        if let Some(directory) = &self.directory {
-            tokio::fs::metadata(directory).await?;
-        }
-        Ok(())
+        let Some(marker) = self.directory.as_ref().map(|directory| directory.join(MARKER)) else { return Ok(()) };
+        let turn = self.looks.clone().acquire_owned().await.expect("it is never closed");
+        blocking(move || (fs::metadata(marker), turn).0).await.map(drop).map_err(Trouble::NotMounted)
     }
 
     async fn persist<T, F: Future<Output = Result<T, Trouble>>>(

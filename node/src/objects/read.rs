@@ -14,12 +14,14 @@ use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{Access, BlockCall, BlockFailure, Warming};
 use freshbound_protocol::object::{BLOCK_BYTES, Block, ObjectLease, PAGE_BYTES};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::Objects;
 use super::buffer::Held;
 use crate::tier::Name;
 
+/// The node that staged a block is asked too once the origin has taken this long.
+const ORIGIN_HEAD_START: Duration = Duration::from_secs(1);
 const HOLDER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The queue to the disk may be full of other blocks, which each flush clears.
@@ -238,11 +240,15 @@ impl Objects {
         };
         let missing = format!("the block {} is not at the origin", block.id);
         let Some(holder) = &block.staged_at else { return from_origin().await?.ok_or(BlockFailure::Missing(missing)) };
-        if let Ok(Some(found)) = from_origin().await {
-            return Ok(found);
+        let meanwhile = async {
+            sleep(ORIGIN_HEAD_START).await;
+            self.ask_holder(holder, piece).await
+        };
+        tokio::select! {
+            found = from_origin() => if let Ok(Some(found)) = found { return Ok(found) },
+            Ok(Some(bytes)) = meanwhile => return Ok((bytes, Tier::Peer)),
         }
-        let held = timeout(HOLDER_TIMEOUT, from_holder(holder, piece)).await;
-        let failure = match held.unwrap_or_else(|_| Err("no answer came".to_owned())) {
+        let failure = match self.ask_holder(holder, piece).await {
             Ok(Some(bytes)) => return Ok((bytes, Tier::Peer)),
             Ok(None) => BlockFailure::Missing(format!("{missing}, and {holder}, which staged it, has lost it")),
             Err(cause) => {
@@ -251,15 +257,19 @@ impl Objects {
         };
         from_origin().await?.ok_or(failure)
     }
-}
 
-async fn from_holder(holder: &str, Piece { block, range, .. }: &Piece) -> Result<Option<Bytes>, String> {
-    let call = BlockCall::ReadStaged { block: block.clone(), range: range.start as u32..range.end as u32 };
-    let answered = async { Link::dial(holder).await?.call(&call, &[]).await };
-    match answered.await.map_err(|error| error.to_string())? {
-        Ok((_, bytes)) if block.matches(range, &bytes) => Ok(Some(bytes)),
-        Ok(_) => Err("its bytes do not match their checksum".to_owned()),
-        Err(BlockFailure::Missing(_)) => Ok(None),
-        Err(failure) => Err(failure.to_string()),
+    async fn ask_holder(&self, holder: &str, Piece { block, range, .. }: &Piece) -> Result<Option<Bytes>, String> {
+        // The address comes from a client.
+        if !self.host.lists(holder) {
+            return Err("no member or running edge has that address".to_owned());
+        }
+        let call = BlockCall::ReadStaged { block: block.clone(), range: range.start as u32..range.end as u32 };
+        let answered = timeout(HOLDER_TIMEOUT, async { Link::dial(holder).await?.call(&call, &[]).await });
+        match answered.await.map_err(|_| "no answer came")?.map_err(|error| error.to_string())? {
+            Ok((_, bytes)) if block.matches(range, &bytes) => Ok(Some(bytes)),
+            Ok(_) => Err("its bytes do not match their checksum".to_owned()),
+            Err(BlockFailure::Missing(_)) => Ok(None),
+            Err(failure) => Err(failure.to_string()),
+        }
     }
 }

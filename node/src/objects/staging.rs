@@ -1,7 +1,9 @@
 //! The blocks that this node has acknowledged and not yet uploaded, a file each.
 //!
-//! A file is a four-byte length, a [`Header`] with its checksum, and the block. It gets its name only once it is
-//! synced, and is removed only when the origin has the block or nobody can need it. Nothing here is a cache.
+//! A file is a four-byte length, a [`Header`] with its checksum, and the block. It is synced under a name that says
+//! that it may be torn, and then renamed. The rename is not waited for, which saves a second commit of the file system's
+//! journal: a start finishes it for each such file that is whole. A file is removed only when the origin has the block
+//! or nobody can need it. Nothing here is a cache.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -29,6 +31,9 @@ const MOST_STAGED: usize = 1 << 16;
 /// Of the free-space reserve: staging leaves this much free, and is short of room when less than this is.
 const LEAST_FREE: f64 = 0.5;
 const SHORT_OF_ROOM: f64 = 0.75;
+
+/// Whatever the ratio is: the log is on the same disk.
+const SMALLEST_RESERVE: u64 = 512 << 20;
 
 const STAGED: &str = "block";
 const UNFINISHED: &str = "new";
@@ -82,16 +87,20 @@ impl Staging {
     /// Finds what was staged before a restart. It blocks. The directory is made when it is first needed.
     pub fn open(directory: PathBuf) -> Self {
         let (mut entries, mut damage, now) = (HashMap::new(), None, Instant::now());
-        let mut take_in = |path: PathBuf| match path.extension().and_then(|extension| extension.to_str()) {
-            Some(UNFINISHED) => drop(fs::remove_file(path)),
-            Some(STAGED) => match read_header(&path) {
-                Ok((header, offset)) => {
+        let mut take_in = |path: PathBuf| {
+            let found = match path.extension().and_then(|extension| extension.to_str()) {
+                Some(UNFINISHED) => finish(&directory, &path),
+                Some(STAGED) => read_header(&path).map(Some),
+                _ => return,
+            };
+            match found {
+                Ok(None) => {}
+                Ok(Some((header, offset))) => {
                     let (header, progress) = (Arc::new(header), Progress::Tried { retry_at: now });
                     entries.insert(header.block.id, Entry { header, offset, progress, next_look: now });
                 }
                 Err(error) => damage = Some(format!("the staged block {} cannot be read: {error}", path.display())),
-            },
-            _ => {}
+            }
         };
         // A name that was given just before a kill is not durable yet, and its block may be acknowledged again.
         let listed = File::open(&directory)
@@ -116,16 +125,16 @@ impl Staging {
         if !self.directory.is_dir() {
             make_directory(&self.directory)?;
         }
-        if self.free_share(bytes.len() as u64)? < reserve * LEAST_FREE {
+        if self.free_reserve(bytes.len() as u64, reserve)? < LEAST_FREE {
             return Err(io::Error::other("half of disk.free_space_ratio is used up"));
         }
         let (id, header) = (block.id, Header { block, origin, staged: since_epoch() });
-        let (start, path) = (header.encode(), self.path_of(id));
+        let (start, path) = (header.encode(), path_of(&self.directory, id));
         let unfinished = path.with_extension(format!("{:x}.{UNFINISHED}", fastrand::u64(..)));
         let write = || {
             let mut file = File::create_new(&unfinished)?;
             file.write_all(&start).and_then(|()| file.write_all(bytes)).and_then(|()| file.sync_data())?;
-            disk::publish(&unfinished, &path)
+            disk::sync_parent(&unfinished).and_then(|()| fs::rename(&unfinished, &path))
         };
         write().inspect_err(|_| drop(fs::remove_file(&unfinished)))?;
         let (header, offset, next_look) = (Arc::new(header), start.len() as u64, Instant::now());
@@ -136,7 +145,7 @@ impl Staging {
     /// Reads whole pages, and verifies them. `None` if the block is not staged here.
     pub async fn read(&self, block: &Block, range: Range<usize>) -> io::Result<Option<Bytes>> {
         let Some(offset) = self.entries.lock().get(&block.id).map(|entry| entry.offset) else { return Ok(None) };
-        let (path, block, mut bytes) = (self.path_of(block.id), block.clone(), vec![0; range.len()]);
+        let (path, block, mut bytes) = (path_of(&self.directory, block.id), block.clone(), vec![0; range.len()]);
         let read = move || {
             File::open(path)?.read_exact_at(&mut bytes, offset + range.start as u64)?;
             if block.matches(&range, &bytes) { Ok(Some(bytes.into())) } else { Err(damaged()) }
@@ -147,7 +156,7 @@ impl Staging {
     pub async fn remove(&self, id: BlockId) {
         self.entries.lock().remove(&id);
         // A file that stays, or comes back after a crash, is dealt with again at the next start.
-        tokio::fs::remove_file(self.path_of(id)).await.ok();
+        tokio::fs::remove_file(path_of(&self.directory, id)).await.ok();
     }
 
     /// The oldest of those that are wanted.
@@ -171,7 +180,7 @@ impl Staging {
     /// It blocks.
     pub fn is_short_of_room(&self, reserve: f64) -> bool {
         let is_crowded = self.entries.lock().len() >= MOST_STAGED / 2;
-        is_crowded || self.free_share(0).is_ok_and(|free| free < reserve * SHORT_OF_ROOM)
+        is_crowded || self.free_reserve(0, reserve).is_ok_and(|free| free < SHORT_OF_ROOM)
     }
 
     /// Of the blocks that would be lost with this disk.
@@ -185,15 +194,36 @@ impl Staging {
         status
     }
 
-    /// The share of the disk that would be free with this many more bytes on it.
-    fn free_share(&self, bytes: u64) -> io::Result<f64> {
+    /// What would be free with this many more bytes on the disk, as a multiple of the reserve.
+    fn free_reserve(&self, bytes: u64, reserve: f64) -> io::Result<f64> {
         let disk = rustix::fs::statvfs(&self.directory)?;
         let (free, all) = (disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize));
-        Ok(free.saturating_sub(bytes) as f64 / all.max(1) as f64)
+        Ok(free.saturating_sub(bytes) as f64 / (all as f64 * reserve).max(SMALLEST_RESERVE as f64))
     }
+}
 
-    fn path_of(&self, BlockId { cluster, lease, serial }: BlockId) -> PathBuf {
-        self.directory.join(format!("{cluster}-{lease}-{serial}.{STAGED}"))
+fn path_of(directory: &Path, BlockId { cluster, lease, serial }: BlockId) -> PathBuf {
+    directory.join(format!("{cluster}-{lease}-{serial}.{STAGED}"))
+}
+
+/// Gives a file that is whole its name. One that is torn was never acknowledged, and is removed.
+fn finish(directory: &Path, path: &Path) -> io::Result<Option<(Header, u64)>> {
+    let verify = || {
+        let (header, offset) = read_header(path)?;
+        let (file, mut bytes) = (File::open(path)?, vec![0; header.block.whole().end]);
+        file.read_exact_at(&mut bytes, offset)?;
+        if header.block.matches(&header.block.whole(), &bytes) {
+            file.sync_data().map(|()| (header, offset))
+        } else {
+            Err(damaged())
+        }
+    };
+    match verify() {
+        Ok((header, offset)) => fs::rename(path, path_of(directory, header.block.id)).map(|()| Some((header, offset))),
+        Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidData) => {
+            fs::remove_file(path).map(|()| None)
+        }
+        Err(error) => Err(error),
     }
 }
 

@@ -52,7 +52,10 @@ impl Objects {
             return Err(Refusal::LeaseLapsed.into());
         }
         let origin = self.origin_of(block.id.lease).await?;
-        let reply = if self.host.settings().objects.writeback && self.stage(&block, &origin, held.bytes.clone()).await {
+        let reply = if self.host.settings().objects.writeback
+            && self.host.takes_calls()
+            && self.stage(&block, &origin, held.clone()).await
+        {
             BlockReply::Staged(self.host.address().to_owned())
         } else {
             self.upload(&origin, block.id, &held.bytes).await?;
@@ -69,12 +72,15 @@ impl Objects {
         origin.put(id, bytes).await
     }
 
-    async fn stage(self: &Arc<Self>, block: &Block, origin: &Origin, bytes: Bytes) -> bool {
-        let Some(turn) = self.being_staged.try_take(1, MOST_BEING_STAGED) else { return false };
+    async fn stage(self: &Arc<Self>, block: &Block, origin: &Origin, held: Arc<Held>) -> bool {
+        // A write that hangs keeps its room in the buffer.
+        let room = self.host.settings().objects.buffer_size / 2;
+        let turn = self.being_staged.try_take(held.bytes.len().max(room / MOST_BEING_STAGED), room);
+        let Some(turn) = turn else { return false };
         let (this, block, origin) = (self.clone(), block.clone(), origin.name.clone());
         let stage = move || {
             let _turn = turn;
-            let staged = this.staging.stage(block, origin, &bytes, this.host.settings().disk.free_space_ratio);
+            let staged = this.staging.stage(block, origin, &held.bytes, this.host.settings().disk.free_space_ratio);
             staged.inspect(|_| this.has_staged.notify_one())
         };
         let staged = timeout(STAGING_TIMEOUT, blocking(stage)).await.unwrap_or_else(|late| Err(late.into()));
@@ -136,6 +142,10 @@ impl Objects {
             }
             Some(Fate::Doomed) => Progress::Doomed { was_tried },
             Some(_) if entry.progress == Progress::Uploaded => return self.staging.remove(id).await,
+            // A recovery may have lost the entry that doomed it.
+            Some(Fate::Foreign) if matches!(entry.progress, Progress::Doomed { .. }) => {
+                Progress::Tried { retry_at: Instant::now() }
+            }
             _ if is_due => {
                 let uploaded = self.upload_one(header).await;
                 self.note(UPLOADS_FAIL, &uploaded);
@@ -150,6 +160,9 @@ impl Objects {
     }
 
     async fn upload_one(&self, Header { block, origin, .. }: &Header) -> Result<(), BlockFailure> {
+        // The rest of the room for writes is for those that are staged meanwhile, however slow the origin is.
+        let _share =
+            self.bytes_from_staging.take(block.whole().end, self.host.settings().objects.buffer_size / 4).await;
         let (origin, _room) = (self.origin(origin).await?, self.room_to_write(block.whole().end).await);
         let bytes =
             self.staging.read(block, block.whole()).await.and_then(|it| Ok(it.ok_or(std::io::ErrorKind::NotFound)?));

@@ -153,10 +153,10 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| index_size(text).map(|bytes| settings.disk.index_size = bytes),
     },
     Definition {
-        name: "edge.home",
+        name: "edge.reachable",
         default: "true",
-        meaning: "whether an edge is a home for the values of loader spaces",
-        assign: |settings, text| parse_switch(text).map(|on| settings.is_home = on),
+        meaning: "whether other nodes can call an edge, so that it may be a home of loaded values and stage blocks",
+        assign: |settings, text| parse_switch(text).map(|on| settings.is_reachable = on),
     },
     Definition {
         name: "objects.buffer_size",
@@ -249,7 +249,7 @@ const BLANK: Settings = Settings {
     transaction_memory: 0,
     max_transactions: 0,
     disk: DiskSettings::BLANK,
-    is_home: false,
+    is_reachable: false,
     objects: ObjectSettings::BLANK,
     write_buffer: 0,
     log_retain: 0,

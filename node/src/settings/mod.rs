@@ -45,7 +45,8 @@ pub struct Settings {
     pub transaction_memory: u64,
     pub max_transactions: usize,
     pub disk: DiskSettings,
-    pub is_home: bool,
+    /// Of an edge.
+    pub is_reachable: bool,
     pub objects: ObjectSettings,
     pub write_buffer: u64,
     pub log_retain: u64,

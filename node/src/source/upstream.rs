@@ -126,7 +126,7 @@ impl Upstream {
         loop {
             let proof_age = Some(holder.prove(clock::now(), OLDEST_HEALTHY_PROOF).await);
             let Some(Place { level, upstream, .. }) = place.lock().clone() else { continue };
-            let (is_home, position) = (holder.schema().settings.is_home, holder.cache.index());
+            let (is_home, position) = (holder.schema().is_edge_reachable(address), holder.cache.index());
             let (id, address, upstream) = (*id, address.clone(), upstream.node);
             let status = EdgeStatus { id, address, upstream, level, is_home, position, lag: 0, proof_age };
             self.relay.call(Request::Report(Box::new(status)), Instant::now() + REPORT_INTERVAL).await.ok();

@@ -177,11 +177,17 @@ impl ObjectCommit {
 pub enum LedgerQuestion {
     Origin(ObjectLease),
     Fates(#[serde(deserialize_with = "counted")] Vec<BlockId>),
+    /// Whether some space has this origin.
+    IsInUse(String),
 }
 
 impl LedgerQuestion {
     pub(super) fn check(&self) -> Result<(), Refusal> {
-        if let LedgerQuestion::Fates(blocks) = self { LEDGER_ITEMS.check(blocks.len()) } else { Ok(()) }
+        match self {
+            LedgerQuestion::Origin(_) => Ok(()),
+            LedgerQuestion::Fates(blocks) => LEDGER_ITEMS.check(blocks.len()),
+            LedgerQuestion::IsInUse(origin) => Location::parse(origin).map(drop),
+        }
     }
 }
 
@@ -191,6 +197,7 @@ pub enum LedgerAnswer {
     /// `None` if the lease has ended.
     Origin(Option<String>),
     Fates(Vec<Fate>),
+    IsInUse(bool),
 }
 
 /// How far a block has come in its life. It never goes back.

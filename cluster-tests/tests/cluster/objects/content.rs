@@ -173,7 +173,12 @@ async fn an_origin_that_is_away_or_damaged_gives_errors_and_never_wrong_bytes() 
     std::fs::write(&path, b"content").unwrap();
     assert_eq!(rest(&mut reader).await, b"content");
 
+    // Its disk is not mounted, and an application makes sure of its space as it starts.
     std::fs::rename(origin(&cluster), &away).unwrap();
+    std::fs::create_dir(origin(&cluster)).unwrap();
+    let hasty = freshbound_client::Client::builder().timeout(Duration::from_secs(1)).connect(cluster.addresses()).await;
+    let again = hasty.unwrap().create_object_space("files", origin(&cluster).to_str().unwrap(), <_>::default()).await;
+    assert!(matches!(again, Err(Error::Unavailable(_))), "{again:?}");
     let mut writer = objects.clone().block_timeout(Duration::from_millis(200)).create("file").await.unwrap();
     writer.write_all(b"lost").await.unwrap();
     assert!(writer.shutdown().await.is_err());

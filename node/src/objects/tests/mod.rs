@@ -48,9 +48,18 @@ impl Host for Arc<Model> {
         self.settings.lock().clone()
     }
 
+    fn takes_calls(&self) -> bool {
+        self.settings.lock().is_reachable
+    }
+
+    fn lists(&self, _: &str) -> bool {
+        false
+    }
+
     fn ask(&self, question: LedgerQuestion) -> BoxFuture<'_, Result<LedgerAnswer, Failure>> {
         let answer = self.fates.lock().as_ref().map(|fates| match question {
             LedgerQuestion::Origin(_) => LedgerAnswer::Origin(Some(ORIGIN.to_owned())),
+            LedgerQuestion::IsInUse(origin) => LedgerAnswer::IsInUse(origin == ORIGIN),
             LedgerQuestion::Fates(ids) => {
                 LedgerAnswer::Fates(ids.iter().map(|id| fates.get(id).copied().unwrap_or(Fate::Pending)).collect())
             }

@@ -39,7 +39,13 @@ fn a_staged_block_outlasts_a_restart_and_an_origin_that_fails_and_goes_only_afte
     run(async {
         let (rig, block) = (Rig::with_writeback(Duration::ZERO).await, block(1, BLOCK_BYTES));
         assert!(matches!(rig.write(&block).await, Ok(BlockReply::Staged(_))));
-        fs::write(rig.directory.path().join("staging/torn.1.new"), "half").unwrap();
+        // A power cut has undone its rename, and has torn two others.
+        let staging = rig.directory.path().join("staging");
+        let path = fs::read_dir(&staging).unwrap().next().unwrap().unwrap().path();
+        let whole = fs::read(&path).unwrap();
+        fs::rename(path, staging.join("whole.1.new")).unwrap();
+        fs::write(staging.join("short.1.new"), "half").unwrap();
+        fs::write(staging.join("holed.1.new"), [&whole[..1000], &vec![0; whole.len() - 1000]].concat()).unwrap();
         let rig = rig.restarted();
         assert_eq!(rig.read(&block, Access::Random).await, Ok(Disk));
 
@@ -63,6 +69,33 @@ fn a_doomed_block_is_kept_for_its_readers_and_never_uploaded() {
         assert_eq!(rig.tend(Some(Fate::Doomed)).await, (1, 0));
         assert_eq!(rig.tend(None).await, (1, 0));
         assert_eq!(rig.tend(Some(Fate::Gone)).await, (0, 0));
+    });
+}
+
+#[test]
+fn a_doomed_block_is_uploaded_after_a_recovery_which_may_have_brought_its_object_back() {
+    run(async {
+        let rig = Rig::with_writeback(Duration::ZERO).await;
+        rig.write(&block(1, 1000)).await.unwrap();
+        assert_eq!(rig.tend(Some(Fate::Doomed)).await, (1, 0));
+        let foreign = async || rig.tend(Some(Fate::Foreign)).await;
+        assert_eq!([foreign().await, foreign().await, foreign().await], [(1, 0), (1, 1), (0, 1)]);
+    });
+}
+
+#[test]
+fn a_node_that_others_cannot_call_stages_nothing_and_no_node_calls_a_stranger() {
+    run(async {
+        let rig = Rig::with_writeback(HOUR).await;
+        rig.model.settings.lock().is_reachable = false;
+        assert_eq!(rig.write(&block(1, 1000)).await, Ok(BlockReply::Done));
+
+        let stranger = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        stranger.set_nonblocking(true).unwrap();
+        let (block, bytes) = block(2, 1000);
+        let block = Block { staged_at: Some(stranger.local_addr().unwrap().to_string()), ..block };
+        assert!(rig.read(&(block, bytes), Access::Random).await.is_err());
+        assert!(stranger.accept().is_err());
     });
 }
 

@@ -49,6 +49,10 @@ impl View {
             LedgerQuestion::Origin(lease) => {
                 LedgerAnswer::Origin(self.or_halt(self.rows.terms(*lease)).map(|terms| terms.origin.to_string()))
             }
+            LedgerQuestion::IsInUse(origin) => {
+                let mut spaces = self.catalog.spaces.values().filter_map(|space| space.objects.as_ref());
+                LedgerAnswer::IsInUse(spaces.any(|space| *space.origin == *origin))
+            }
             LedgerQuestion::Fates(blocks) => {
                 LedgerAnswer::Fates(blocks.iter().map(|&it| self.fate(it, cluster)).collect())
             }

@@ -63,10 +63,15 @@ fn object_commands_and_the_ledger_are_pinned() {
         (Chore::Collected(4), "02 04"),
         (Chore::Demolish, "03"),
     ]);
-    pin_variants(vec![(LedgerQuestion::Origin(LEASE), "00 0607"), (LedgerQuestion::Fates(vec![ID]), "01 01 09060704")]);
+    pin_variants(vec![
+        (LedgerQuestion::Origin(LEASE), "00 0607"),
+        (LedgerQuestion::Fates(vec![ID]), "01 01 09060704"),
+        (LedgerQuestion::IsInUse("/o".into()), "02 02 '/o"),
+    ]);
     pin_variants(vec![
         (LedgerAnswer::Origin(Some("/o".into())), "00 01 02 '/o"),
         (LedgerAnswer::Fates(vec![Fate::Named]), "01 01 01"),
+        (LedgerAnswer::IsInUse(true), "02 01"),
     ]);
     let fates = [Fate::Pending, Fate::Named, Fate::Doomed, Fate::Gone, Fate::Foreign];
     pin_variants(fates.into_iter().zip(["00", "01", "02", "03", "04"]).collect());
