@@ -7,17 +7,22 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use encoding_rs::Encoding;
+use freshbound_protocol::codec;
 use freshbound_protocol::limits::{FIELD_NAME_BYTES, KEY_BYTES, LONGEST_TIME_TO_LIVE, Limit, VALUE_BYTES};
 
 use super::delimited::DelimitedRows;
 use super::header::{self, Header};
 use super::links::{self, LinkOptions};
 use super::repeats::{Repeat, Repeats};
+use super::sort::{Entry, Sorted, Sorter};
 use super::text::{self, HEAD_BYTES, Lines};
 use super::{Content, Format, ImportError, Row, at_line, code_page, excerpt, json_lines};
 use crate::settings::units::format_size;
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
+
+/// A merge holds a row of each run, and a row that fills pages by itself gains nothing from its neighbours.
+const LARGEST_SORTED_ROW: usize = 64 << 10;
 
 /// What the user says about a file. Whatever is left out is worked out from the file.
 #[derive(Clone, Debug, Default)]
@@ -87,6 +92,7 @@ pub struct Import {
     input: Input,
     encoding: &'static Encoding,
     layout: Layout,
+    is_worth_sorting: bool,
     /// How many keys the file holds, or how many links if it is an edge list.
     pub count: u64,
     /// What was concluded about the file that its owner should hear.
@@ -99,15 +105,18 @@ impl Import {
         let mut notes = Vec::new();
         let encoding = choose_encoding(&input, options, &mut notes)?;
         let layout = choose_layout(&input, encoding, options, &mut notes)?;
-        let mut import = Import { input, encoding, layout, count: 0, notes };
+        let mut import = Import { input, encoding, layout, is_worth_sorting: false, count: 0, notes };
         if import.is_export() && options.links.is_some() {
             return Err(ImportError::ExportAsEdgeList);
         }
         if import.is_export() && options.key.is_some() {
             import.notes.push("the file is an export, which names its own keys; --key is not used".to_owned());
         }
+        let (mut last_key, mut is_in_order, mut largest) = (Bytes::new(), true, 0);
         let rows = import.numbered_rows()?.map(|row| {
             let (line, row) = row?;
+            is_in_order &= std::mem::replace(&mut last_key, row.key.clone()) <= row.key;
+            largest = largest.max(size_of_row(&row));
             check_limits(&row).map_err(|reason| at_line(line, reason))?;
             Ok((line, row))
         });
@@ -115,7 +124,7 @@ impl Import {
             Some(options) => links::check(rows, options, on_row)?,
             None => import.check_records(rows, on_row)?,
         };
-        import.count = count;
+        (import.count, import.is_worth_sorting) = (count, !is_in_order && largest <= LARGEST_SORTED_ROW);
         import.notes.extend(notes);
         Ok(import)
     }
@@ -125,6 +134,21 @@ impl Import {
         Ok(self.numbered_rows()?.map(|row| row.map(|(_, row)| row)))
     }
 
+    /// The rows in the order in which the store takes them best: that of their keys, which fills its pages one after
+    /// another, where scattered keys would have each checkpoint write most of them again. Rows of one key keep their
+    /// order. If there is no room to sort them, they all do.
+    pub fn rows_to_store(&mut self) -> Result<Box<dyn Iterator<Item = Result<Row, ImportError>> + '_>, ImportError> {
+        let sorted = match self.is_worth_sorting.then(|| self.sort()) {
+            None | Some(Err(ImportError::Scratch(_))) => return Ok(Box::new(self.rows()?)),
+            Some(sorted) => sorted?,
+        };
+        Ok(Box::new(sorted.map(|entry| {
+            let Entry { key, rest, .. } = entry.map_err(ImportError::Scratch)?;
+            let (content, ttl) = codec::decode(&rest).map_err(|error| ImportError::Scratch(io::Error::other(error)))?;
+            Ok(Row { key: key.into(), content, ttl })
+        })))
+    }
+
     /// Each row's line and key.
     pub fn numbered_keys(&mut self) -> Result<impl Iterator<Item = Result<(u64, Bytes), ImportError>>, ImportError> {
         Ok(self.numbered_rows()?.map(|row| row.map(|(line, row)| (line, row.key))))
@@ -132,6 +156,16 @@ impl Import {
 
     pub fn is_edge_list(&self) -> bool {
         matches!(self.layout, Layout::Json { links: Some(_), .. } | Layout::Delimited(Header { links: Some(_), .. }))
+    }
+
+    fn sort(&self) -> Result<Sorted, ImportError> {
+        let mut sorter = Sorter::new();
+        for row in self.numbered_rows()? {
+            let (line, Row { key, content, ttl }) = row?;
+            let entry = Entry { key: key.to_vec(), line, rest: codec::encode(&(content, ttl)) };
+            sorter.add(entry).map_err(ImportError::Scratch)?;
+        }
+        sorter.finish().map_err(ImportError::Scratch)
     }
 
     fn is_export(&self) -> bool {
@@ -262,6 +296,16 @@ fn next_json_row(
 }
 
 /// Refuses now what the cluster would refuse halfway through.
+fn size_of_row(row: &Row) -> usize {
+    row.key.len()
+        + match &row.content {
+            Content::Value(value) => value.len(),
+            Content::Fields(fields) | Content::MoreFields(fields) => {
+                fields.iter().map(|(name, value)| name.len() + value.len()).sum()
+            }
+        }
+}
+
 fn check_limits(row: &Row) -> Result<(), String> {
     let within = |what: &str, bytes: &Bytes, limit: Limit| {
         if bytes.len() as u64 <= limit.most {

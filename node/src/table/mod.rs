@@ -17,6 +17,7 @@ mod keys;
 mod links;
 mod marked_table;
 mod repeats;
+mod sort;
 #[cfg(test)]
 mod tests;
 pub mod text;
@@ -41,7 +42,7 @@ pub struct Row {
     pub ttl: Option<Duration>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Content {
     Value(Bytes),
     /// A record, which replaces whatever the key held.

@@ -17,7 +17,11 @@ fn keyed(key: &str) -> ImportOptions {
 
 fn read(bytes: impl AsRef<[u8]>, options: &ImportOptions) -> Result<(Vec<Row>, Vec<String>), ImportError> {
     let mut import = Import::check(Input::spool(bytes.as_ref())?, options, || ())?;
-    let rows = import.rows()?.collect::<Result<_, _>>()?;
+    let rows: Vec<Row> = import.rows()?.collect::<Result<_, _>>()?;
+    // Whatever a test reads is stored the same, and sorted unless a row is large.
+    let (stored, mut sorted) = (import.rows_to_store()?.collect::<Result<Vec<_>, _>>()?, rows.clone());
+    sorted.sort_by_key(|row| row.key.clone());
+    assert!(stored == sorted || (stored == rows && format!("{rows:?}").len() > 64 << 10));
     Ok((rows, import.notes))
 }
 

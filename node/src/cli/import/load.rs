@@ -46,7 +46,7 @@ impl Load<'_> {
             Action::SetFields(_) => 0,
             _ => 1,
         };
-        let mut rows = file.rows().map_err(|error| Failure::in_file(path, error))?;
+        let mut rows = file.rows_to_store().map_err(|error| Failure::in_file(path, error))?;
         let mut batches = Batches::new(self.ttl);
         let mut sent = stream::iter(std::iter::from_fn(|| batches.next(&mut rows).transpose()))
             .map(|batch| async {
