@@ -41,8 +41,8 @@ pub trait Downstream: Send + Sync {
 pub struct Relay(Handle);
 
 impl Relay {
-    /// Starts to look for an upstream on the current runtime. It prefers the `given` addresses to the `known` ones and to
-    /// the members', and goes back to one of them when it can.
+    /// Starts to look for an upstream on the current runtime. It prefers the `given` addresses to the `known` ones and
+    /// to the members', and goes back to one of them when it can.
     pub fn start(
         given: Vec<String>,
         known: Vec<String>,

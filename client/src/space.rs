@@ -147,7 +147,8 @@ impl Space {
     }
 
     /// Puts keys in the disk tier of the client's node, which must be an edge, looks for them there, or drops them. For
-    /// each, it gives the bytes that the tier has now or, after an eviction, had. The client's time limit is for it all.
+    /// each, it gives the bytes that the tier has now or, after an eviction, had. The client's time limit is for it
+    /// all.
     pub async fn warm(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,

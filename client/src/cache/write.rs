@@ -90,8 +90,8 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     ///
     /// It fails, without running `write`, if the intent cannot be logged. If the process dies, is cut off or drops
     /// this future, the intent ends by itself after [its time](super::CacheBuilder::intent_time), with an invalidation.
-    /// A change that reaches the origin later than that is not covered: if it cannot be invalidated either, the error is
-    /// [`Error::Unannounced`].
+    /// A change that reaches the origin later than that is not covered: if it cannot be invalidated either, the error
+    /// is [`Error::Unannounced`].
     pub async fn update<Q, T>(&self, key: &Q, write: impl Future<Output = T>) -> Result<T, Error>
     where
         K: Borrow<Q>,

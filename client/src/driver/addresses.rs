@@ -65,7 +65,8 @@ impl Addresses {
         self.search(near, Some(last), Need::Fresh)
     }
 
-    /// For an edge that follows the node at `now`, and was not told to. Otherwise a tree would flatten with each failure.
+    /// For an edge that follows the node at `now`, and was not told to. Otherwise a tree would flatten with each
+    /// failure.
     pub(super) fn reach_given(&self, near: Arc<Near>, now: &str) -> Option<BoxFuture<'static, Reached>> {
         (near.edge.is_some() && !self.given.iter().any(|given| given == now))
             .then(|| Search::start(near, self.given.clone(), Need::Preferred))

@@ -1,8 +1,8 @@
 //! Which edges there are.
 //!
-//! An edge reports itself up its tree, and the member at the root passes that to the leader. The leader keeps the latest
-//! reports in memory, for `status`. It logs only the list of edges, when that changes, so that all nodes agree on the
-//! homes of loaded values.
+//! An edge reports itself up its tree, and the member at the root passes that to the leader. The leader keeps the
+//! latest reports in memory, for `status`. It logs only the list of edges, when that changes, so that all nodes agree
+//! on the homes of loaded values.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

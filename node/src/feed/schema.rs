@@ -37,8 +37,8 @@ impl Schema {
         self.space(name).and_then(|space| space.options.source.require(SpaceSource::Loader, name).map(|()| space))
     }
 
-    /// Whether other nodes can call this one, if it is an edge at `address`. On other machines, a loopback address would be
-    /// somebody else's.
+    /// Whether other nodes can call this one, if it is an edge at `address`. On other machines, a loopback address
+    /// would be somebody else's.
     pub fn is_edge_reachable(&self, address: &str) -> bool {
         let mut members = self.outline.nodes.iter().filter(|node| node.role != Role::Edge);
         self.settings.is_reachable && (!is_loopback(address) || members.all(|member| is_loopback(&member.address)))

@@ -1,8 +1,8 @@
 //! Loader spaces: sharing the values that applications load, and letting one of them load at a time.
 //!
-//! Each key has a home among the voters and the edges. A node passes a call on to it, along with its own position, and hands the reply
-//! back only once it has reached the reply's. Nodes need not agree on the home: that costs a load, never freshness. So
-//! when a home does not answer, the next in its order stands in.
+//! Each key has a home among the voters and the edges. A node passes a call on to it, along with its own position, and
+//! hands the reply back only once it has reached the reply's. Nodes need not agree on the home: that costs a load,
+//! never freshness. So when a home does not answer, the next in its order stands in.
 
 mod home;
 mod leases;

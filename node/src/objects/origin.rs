@@ -40,8 +40,8 @@ const DELETED_AT_ONCE: usize = 256;
 /// mounted.
 const MARKER: &str = "freshbound-origin";
 
-/// A thread that hangs on a directory outlasts its attempt's time-out. Each attempt starts with a look for the marker, so
-/// this bounds them.
+/// A thread that hangs on a directory outlasts its attempt's time-out. Each attempt starts with a look for the marker,
+/// so this bounds them.
 const MOST_LOOKS: usize = 32;
 
 /// When there are this many, all are opened anew.

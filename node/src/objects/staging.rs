@@ -1,9 +1,9 @@
 //! The blocks that this node has acknowledged and not yet uploaded, a file each.
 //!
 //! A file is a four-byte length, a [`Header`] with its checksum, and the block. It is synced under a name that says
-//! that it may be torn, and then renamed. The rename is not waited for, which saves a second commit of the file system's
-//! journal: a start finishes it for each such file that is whole. A file is removed only when the origin has the block
-//! or nobody can need it. Nothing here is a cache.
+//! that it may be torn, and then renamed. The rename is not waited for, which saves a second commit of the file
+//! system's journal: a start finishes it for each such file that is whole. A file is removed only when the origin has
+//! the block or nobody can need it. Nothing here is a cache.
 
 use std::collections::HashMap;
 use std::fs::{self, File};

@@ -204,8 +204,8 @@ impl Queries {
         }
     }
 
-    /// Waits until the query's spaces and index are found within its bound. Gives why the result may not be cached, if it
-    /// may not, and the age.
+    /// Waits until the query's spaces and index are found within its bound. Gives why the result may not be cached, if
+    /// it may not, and the age.
     async fn prove(&self, call: &QueryCall, start: Moment) -> Result<(Option<NotCached>, Duration), Refusal> {
         let find = |schema: &Arc<Schema>| {
             let bound = schema.tightest_bound(call.spaces())?;

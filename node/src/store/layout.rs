@@ -16,8 +16,8 @@
 //!
 //! The keys of a loader space are its holds (see `holds`).
 //!
-//! Shelves, records, indexes and queues have numbers that are never used again. To drop any number of rows it is enough to
-//! stop referring to the number and mark its prefix as garbage, which checkpoints remove a little at a time.
+//! Shelves, records, indexes and queues have numbers that are never used again. To drop any number of rows it is enough
+//! to stop referring to the number and mark its prefix as garbage, which checkpoints remove a little at a time.
 
 use bytes::Bytes;
 use freshbound_protocol::codec;

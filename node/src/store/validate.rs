@@ -87,7 +87,8 @@ pub fn describe_change(space: &str, check: &Check) -> String {
 }
 
 impl View {
-    /// The checks that hold for as long as what `dependencies` name stays as it is in this view, by the names of spaces.
+    /// The checks that hold for as long as what `dependencies` name stays as it is in this view, by the names of
+    /// spaces.
     pub fn checks(&self, dependencies: &Dependencies) -> Result<BTreeMap<String, Vec<Check>>, Refusal> {
         // A check is of whole keys, so dependencies on different fields are one.
         let mut merged = Tracker::new([], REQUEST_ITEMS.most as usize);

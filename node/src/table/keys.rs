@@ -6,7 +6,7 @@ use freshbound_protocol::limits::KEY_BYTES;
 
 use super::import::choose_encoding;
 use super::text::Lines;
-use super::{ImportError, ImportOptions, Input, at_line};
+use super::{ImportError, ImportOptions, Input, at_line, excerpt};
 
 /// One in which every line has been checked.
 pub struct KeyList {
@@ -22,7 +22,15 @@ impl KeyList {
         let mut notes = Vec::new();
         let encoding = choose_encoding(&input, &ImportOptions::default(), &mut notes)?;
         let mut list = Self { input, encoding, count: 0, notes };
-        let count = list.keys()?.try_fold(0, |count, key| key.map(|_| count + 1))?;
+        let (mut count, mut padded) = (0, None);
+        for key in list.keys()? {
+            let key = key?;
+            count += 1;
+            if padded.is_none() && key.trim_ascii() != key {
+                padded = Some(format!("the key {} keeps the space around it", excerpt(&key)));
+            }
+        }
+        list.notes.extend(padded);
         if count == 0 { Err(ImportError::Empty) } else { Ok(Self { count, ..list }) }
     }
 
@@ -57,6 +65,12 @@ mod tests {
         for file in [text.as_bytes(), format!("\u{feff}{text}\n").as_bytes(), &utf_16, &code_page] {
             assert_eq!(read(file).unwrap(), ["café", " two words", "last"]);
         }
+    }
+
+    #[test]
+    fn space_around_a_key_is_pointed_out() {
+        let notes = |file: &[u8]| KeyList::check(Input::spool(file).unwrap()).unwrap().notes;
+        assert!(notes(b"a b\n").is_empty() && notes(b"a\nb \n")[0].contains("keeps the space"));
     }
 
     #[test]

@@ -96,7 +96,8 @@ impl Transactions {
         let (space, source) = (call.space.clone(), call.query.source.clone());
         let (answer, dependencies, view) = self.queries.answer_in_transaction(store, call, &pending, timing).await?;
 
-        // Where a pending increment puts a key in an index depends on what is stored, even if the query did not meet it.
+        // Where a pending increment puts a key in an index depends on what is stored, even if the query did not meet
+        // it.
         let mut counters = Tracker::new([], REQUEST_ITEMS.most as usize);
         if let (query::Source::Index { name, .. }, Some(own)) = (source, pending.iter().find(|it| it.space == space)) {
             let space = view.catalog.space(&space)?;

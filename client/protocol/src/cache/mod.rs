@@ -74,8 +74,8 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// For a result whose source was read by another, who vouches that the log had reached `index` by then. Whatever has
-    /// begun an epoch since then is in the history, or has cut that short.
+    /// For a result whose source was read by another, who vouches that the log had reached `index` by then. Whatever
+    /// has begun an epoch since then is in the history, or has cut that short.
     #[must_use]
     pub fn dated_back_to(self, index: u64) -> Self {
         Self { index, ..self }
