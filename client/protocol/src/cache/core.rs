@@ -3,6 +3,7 @@
 use foldhash::fast::RandomState;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{Equivalent, OptionsBuilder, Weighter};
+use smallvec::SmallVec;
 
 /// What the allocator adds to an allocation, with the counter that shares it.
 pub(super) const ALLOCATION_OVERHEAD: usize = 32;
@@ -24,7 +25,8 @@ pub trait Weigh {
 #[derive(PartialEq, Eq, Hash)]
 struct Key {
     generation: u64,
-    bytes: Box<[u8]>,
+    /// A short one is in the slot itself, which spares a hit one trip to memory.
+    bytes: SmallVec<[u8; 24]>,
 }
 
 /// Hashes as [`Key`] does, so that a look-up allocates nothing.
@@ -48,7 +50,8 @@ impl<V: Weigh> Weighter<Key, V> for ByBytes {
     fn weight(&self, key: &Key, value: &V) -> u64 {
         // For every two entries the policy remembers an evicted key, which takes a whole slot too.
         let slots = (SLOT_OVERHEAD + size_of::<(Key, V)>()) * 3 / 2;
-        (slots + ALLOCATION_OVERHEAD + key.bytes.len() + value.heap_bytes()) as u64
+        let key_bytes = if key.bytes.spilled() { ALLOCATION_OVERHEAD + key.bytes.len() } else { 0 };
+        (slots + key_bytes + value.heap_bytes()) as u64
     }
 }
 
@@ -85,7 +88,7 @@ impl<V: Weigh + Clone> Core<V> {
     /// The value may be turned away, but whatever the key held before is gone either way.
     pub fn insert(&self, generation: u64, bytes: &[u8], value: V) {
         self.remove(generation, bytes);
-        self.map.insert(Key { generation, bytes: bytes.into() }, value);
+        self.map.insert(Key { generation, bytes: SmallVec::from_slice(bytes) }, value);
     }
 
     pub fn remove(&self, generation: u64, bytes: &[u8]) -> Option<V> {

@@ -26,7 +26,8 @@ fn the_budget_counts_keys_values_and_overhead() {
     };
     let long = "x".repeat(1000);
     assert!(weight("", None) >= 100);
-    assert_eq!(weight(&long, None), weight("", None) + 1000);
+    assert_eq!(weight(&long[..24], None), weight("", None), "a short key is in its slot");
+    assert_eq!(weight(&long, None), weight("", None) + 1000 + 32, "a long one is an allocation");
     assert_eq!(weight("", Some(&value(&long))), weight("", Some(&value(""))) + 1000);
     assert!(weight("", Some(&record("ab"))) >= weight("", Some(&record("a"))) + 64);
 }
