@@ -28,6 +28,7 @@ mod hooks;
 pub mod measure;
 mod network;
 mod process;
+pub mod resp;
 pub mod role;
 mod wait;
 

@@ -16,10 +16,12 @@ pub mod limits;
 pub mod message;
 pub mod object;
 pub mod order;
+pub mod pattern;
 pub mod planted;
 pub mod proof;
 pub mod query;
 pub mod range;
+pub mod resp;
 pub mod time;
 
 #[cfg(test)]

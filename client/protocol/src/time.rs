@@ -42,6 +42,20 @@ impl Sub<Duration> for Moment {
 pub struct LogTime(pub u64);
 
 impl LogTime {
+    /// From here on, some 285,000 years from now, a unit is a millisecond. So any deadline that Redis takes fits.
+    pub(crate) const COARSE_FROM: u64 = 1000 << 53;
+
+    pub fn from_millis(millis: i64) -> Self {
+        let millis = millis.max(0).unsigned_abs();
+        let fine = millis.min(Self::COARSE_FROM / 1000);
+        Self(fine * 1000 + (millis - fine))
+    }
+
+    pub fn millis(self) -> i64 {
+        let fine = self.0.min(Self::COARSE_FROM);
+        (fine / 1000 + (self.0 - fine)).try_into().unwrap_or(i64::MAX)
+    }
+
     /// The time from `earlier` to this time, or zero if it is in fact later.
     pub fn since(self, earlier: LogTime) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))

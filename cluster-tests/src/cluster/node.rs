@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -27,6 +28,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Node {
     index: usize,
     listen: String,
+    resp: SocketAddr,
     advertised: Option<String>,
     data_dir: PathBuf,
     log: PathBuf,
@@ -51,6 +53,7 @@ impl Node {
         Self {
             index,
             listen: subnet.node(index).to_string(),
+            resp: subnet.resp(index),
             advertised,
             data_dir: at.join(format!("node-{index}")),
             log: at.join(format!("node-{index}.log")),
@@ -78,6 +81,11 @@ impl Node {
     /// The address that reaches it past any proxy.
     pub fn listen_address(&self) -> &str {
         &self.listen
+    }
+
+    /// Where it serves the Redis protocol, past any proxy.
+    pub fn resp_address(&self) -> SocketAddr {
+        self.resp
     }
 
     pub fn data_dir(&self) -> &Path {
@@ -120,6 +128,7 @@ impl Node {
         let mut state = self.state.lock();
         let mut command = role::command(role::FRESHBOUND, self.bug);
         command.args(["serve", "--listen", &self.listen, "--data-dir"]).arg(&self.data_dir);
+        command.args(["--resp-listen", &self.resp.to_string()]);
         command.args(self.advertised.iter().flat_map(|address| ["--advertise", address]));
         command.args(state.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
         command.envs(self.variables.iter().cloned());

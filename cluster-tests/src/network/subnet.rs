@@ -8,6 +8,7 @@ const CLAIM_PORT: u16 = 7399;
 const NODE_PORT: u16 = 7400;
 const PROXY_PORT: u16 = 7401;
 const CONTROL_PORT: u16 = 7402;
+const RESP_PORT: u16 = 7403;
 const FIRST_CLIENT_PORT: u16 = 7500;
 
 /// Hosts have two digits, so addresses sort alike as numbers and as text.
@@ -39,6 +40,11 @@ impl Subnet {
     /// Where node number `node` listens.
     pub fn node(&self, node: usize) -> SocketAddr {
         self.address(node, NODE_PORT)
+    }
+
+    /// Where it serves the Redis protocol.
+    pub fn resp(&self, node: usize) -> SocketAddr {
+        self.address(node, RESP_PORT)
     }
 
     pub(crate) fn proxy(&self, node: usize) -> SocketAddr {

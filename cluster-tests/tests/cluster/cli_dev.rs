@@ -6,14 +6,14 @@ use std::path::Path;
 use cluster_tests::{Cli, PATIENCE, Running, eventually, within};
 use serde_json::Value;
 
-/// Four neighbouring ports that are free, below those that outgoing connections take.
+/// Free ports for four nodes, below those that outgoing connections take.
 fn free_ports() -> u16 {
     let candidates = std::iter::repeat_with(|| fastrand::u16(20_000..30_000));
     candidates.take(100).find(|&base| are_free(base)).expect("some ports are free")
 }
 
 fn are_free(base: u16) -> bool {
-    (base..base + 4).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+    (base..base + 4).chain(base + 100..base + 104).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
 }
 
 fn dev(dir: &Path, base: u16) -> Cli {

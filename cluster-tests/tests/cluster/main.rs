@@ -15,6 +15,7 @@ mod loaders;
 mod members;
 mod objects;
 mod queries;
+mod redis;
 mod spaces;
 mod storage;
 mod transactions;

@@ -5,6 +5,7 @@
 
 pub mod computed;
 mod fill;
+mod look;
 mod reader;
 mod turns;
 mod upstream;

@@ -30,6 +30,7 @@ use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use tokio::sync::watch;
 
 use self::census::Census;
+pub use self::clock::wall_time;
 pub use self::files::Files;
 use self::format::Types;
 pub use self::formation::Seeds;

@@ -20,6 +20,9 @@ use super::Schema;
 use crate::settings::Startup;
 use crate::tier::{Name, Stored, Tier};
 
+/// How many entries are taken from the history while invalidations wait for it.
+const ENTRIES_AT_ONCE: usize = 1024;
+
 pub struct Holder {
     /// The database cache's entries, with the history and the proof that they share with subscribers.
     pub cache: Arc<Cache>,
@@ -111,6 +114,21 @@ impl Holder {
                 () = lead => {}
             }
         }
+    }
+
+    /// The position, and the first of the changes after `read`, unless there is a gap between the two.
+    pub fn unread_changes(&self, read: Option<Position>) -> (Position, Option<Vec<Arc<Changes>>>) {
+        // This waits for changes that are half carried out, which a reply may already reflect.
+        self.cache.with_history(|history| {
+            // After a gap, an edge's history can hold the same index again, from a log that was written anew.
+            let unread = read.filter(|&read| history.passed_through(read)).and_then(|read| history.after(read.index));
+            (history.position(), unread.map(|unread| unread.take(ENTRIES_AT_ONCE).cloned().collect()))
+        })
+    }
+
+    /// All the changes after a recent index, if they are still known.
+    pub fn changes_after(&self, index: u64) -> Option<Vec<Arc<Changes>>> {
+        self.cache.with_history(|history| Some(history.after(index)?.cloned().collect()))
     }
 
     /// How many times it has been reset.

@@ -14,9 +14,6 @@ use super::Holder;
 /// The changes of consecutive entries go in one message, until it weighs this much.
 const MERGED_BYTES: usize = 64 << 10;
 
-/// How many entries are taken from the history while invalidations wait for it.
-const ENTRIES_AT_ONCE: usize = 1024;
-
 pub struct Subscriber {
     /// How far the history has been read. `None` if the subscriber has yet to be told where it starts.
     read: Option<Position>,
@@ -65,13 +62,7 @@ impl Subscriber {
     pub fn send_changes(&mut self, holder: &Holder, most_bytes: usize, mut send: impl FnMut(FromNode)) -> u64 {
         let (mut sent_bytes, mut merged_bytes) = (0, 0);
         loop {
-            // This waits for changes that are half carried out, which a reply may already reflect.
-            let (position, unread) = holder.cache.with_history(|history| {
-                // After a gap, an edge's history can hold the same index again, from a log that was written anew.
-                let unread = self.read.filter(|&read| history.passed_through(read));
-                let unread = unread.and_then(|read| history.after(read.index));
-                (history.position(), unread.map(|unread| unread.take(ENTRIES_AT_ONCE).cloned().collect::<Vec<_>>()))
-            });
+            let (position, unread) = holder.unread_changes(self.read);
             self.send_outline(holder, &mut send);
             let Some(unread) = unread else {
                 (self.read, self.untold) = (Some(position), None);

@@ -118,6 +118,11 @@ pub(super) async fn inquire(node: &Node, inquiry: Inquiry, timing: Timing, turns
         Inquiry::IsHeld { space, subjects, counts_waits } => {
             Finding::IsHeld(node.loaders.home.is_held(&space, subjects, counts_waits).await?)
         }
+        Inquiry::Look { program, demand } => {
+            // It has its turn already.
+            let (seen, true_at) = node.reader.look(program, demand, timing.start, &Turns::new(1)).await?;
+            Finding::Seen { seen, true_at }
+        }
     };
     Ok(Ready::Reply { reply: Reply::Finding(Box::new(finding)), _turn: Some(turn) })
 }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io;
+use std::net::SocketAddr;
 use std::num::NonZero;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -32,8 +33,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 struct Door {
     node: Arc<Node>,
-    arbiters: Vec<Arbiter>,
-    clients_admitted: Cell<usize>,
+    arbiters: Rc<Arbiters>,
     peers: Arc<Semaphore>,
 }
 
@@ -45,33 +45,53 @@ enum Guest {
 }
 
 /// Accepts on the current thread, until its runtime ends.
-pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>) -> io::Result<()> {
+pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>, arbiters: Rc<Arbiters>) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     let listener = TcpListener::from_std(listener)?;
-    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    let arbiters = (0..cores).map(|_| Arbiter::new()).collect();
-    let peers = Arc::new(Semaphore::new(MOST_PEER_CONNECTIONS));
-    let door = Rc::new(Door { node, arbiters, clients_admitted: 0.into(), peers });
+    let door = Rc::new(Door { node, arbiters, peers: Arc::new(Semaphore::new(MOST_PEER_CONNECTIONS)) });
     let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
     actix::spawn(async move {
         while let Ok(handshake) = handshakes.clone().acquire_owned().await {
-            match listener.accept().await {
-                Ok((stream, from)) => {
-                    let door = door.clone();
-                    actix::spawn(async move {
-                        if let Err(error) = door.receive(stream, handshake).await {
-                            tracing::debug!(%from, %error, "a connection ended");
-                        }
-                    });
+            let ((stream, from), door) = (accept(&listener).await, door.clone());
+            actix::spawn(async move {
+                if let Err(error) = door.receive(stream, handshake).await {
+                    tracing::debug!(%from, %error, "a connection ended");
                 }
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    sleep(ACCEPT_PAUSE).await;
-                }
-            }
+            });
         }
     });
     Ok(())
+}
+
+pub(super) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+/// The threads that serve clients, one for each core.
+pub(super) struct Arbiters {
+    all: Vec<Arbiter>,
+    dealt: Cell<usize>,
+}
+
+impl Arbiters {
+    pub fn start() -> Rc<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        Rc::new(Self { all: (0..cores).map(|_| Arbiter::new()).collect(), dealt: 0.into() })
+    }
+
+    /// Serves a connection on the next of them.
+    pub fn spawn<F: Future<Output = ()> + 'static>(&self, serve: impl FnOnce() -> F + Send + 'static) {
+        let rank = self.dealt.replace(self.dealt.get().wrapping_add(1));
+        self.all[rank % self.all.len()].spawn_fn(move || drop(actix::spawn(serve())));
+    }
 }
 
 impl Door {
@@ -106,13 +126,11 @@ impl Door {
             }
             Guest::Client { place, is_edge } => {
                 let (attach, node) = (wire.detach()?, self.node.clone());
-                let rank = self.clients_admitted.replace(self.clients_admitted.get().wrapping_add(1));
-                self.arbiters[rank % self.arbiters.len()].spawn_fn(move || {
-                    let Ok(wire) = attach() else { return };
-                    actix::spawn(async move {
+                self.arbiters.spawn(move || async move {
+                    if let Ok(wire) = attach() {
                         Connection::new(&node, wire, cluster, is_edge).serve().await;
-                        drop(place);
-                    });
+                    }
+                    drop(place);
                 });
                 Ok(())
             }

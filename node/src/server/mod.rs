@@ -1,4 +1,4 @@
-//! A node: one process, with one port for clients and members alike.
+//! A node: one process, with one port for clients and members alike, and perhaps another for Redis clients.
 //!
 //! Raft, the actors and the members' connections share the main thread. Clients' connections are spread over one
 //! arbiter for each core. There is no orderly close of the files: every start is a recovery, so that path is the
@@ -9,6 +9,7 @@ mod calls;
 mod connection;
 mod listener;
 mod node;
+mod resp;
 mod session;
 
 use std::io;
@@ -22,6 +23,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
+use self::listener::Arbiters;
 use self::node::{Node, Opened};
 use crate::consensus::Files;
 pub use crate::consensus::{Recovery, RecoveryError, Seeds};
@@ -42,6 +44,8 @@ pub struct Options {
     pub listen: String,
     /// Where the others reach it, if not at `listen`.
     pub advertise: Option<String>,
+    /// Where it serves the Redis protocol, if it does.
+    pub resp_listen: Option<String>,
     pub seeds: Seeds,
     /// Whether it follows one of the nodes that it is to [`Seeds::Join`], rather than becoming a member.
     pub is_edge: bool,
@@ -78,12 +82,10 @@ impl ServeError {
 ///
 /// It takes over the process: a failed disk or a panic on any thread ends it with a message, and the caller should
 /// end it when this returns.
-pub fn serve(Options { data_dir, listen, advertise, seeds, is_edge, startup }: Options) -> Result<(), ServeError> {
-    // The port comes first, so that a node that cannot start has touched nothing.
-    let listener = TcpListener::bind(&listen).map_err(|cause| match cause.kind() {
-        io::ErrorKind::AddrInUse => ServeError::PortInUse(listen.clone()),
-        _ => ServeError::Listen { address: listen.clone(), cause },
-    })?;
+pub fn serve(options: Options) -> Result<(), ServeError> {
+    let Options { data_dir, listen, advertise, resp_listen, seeds, is_edge, startup } = options;
+    // The ports come first, so that a node that cannot start has touched nothing.
+    let (listener, resp_listener) = (bind(&listen)?, resp_listen.as_deref().map(bind).transpose()?);
     let address = advertised(advertise, &listen, listener.local_addr()?, &seeds).map_err(ServeError::BadAddress)?;
     let upstreams = is_edge.then(|| upstreams(&seeds, &address)).transpose().map_err(ServeError::BadAddress)?;
     halt_on_panic();
@@ -101,7 +103,12 @@ pub fn serve(Options { data_dir, listen, advertise, seeds, is_edge, startup }: O
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let node = Node::start(opened, address, startup, &data_dir, objects).await;
         let node = Arc::new(node.map_err(|refusal| ServeError::BadAddress(refusal.to_string()))?);
-        listener::start(listener, node.clone())?;
+        let arbiters = Arbiters::start();
+        listener::start(listener, node.clone(), arbiters.clone())?;
+        if let Some(listener) = resp_listener {
+            tracing::info!("serving the Redis protocol on {}", listener.local_addr()?);
+            resp::start(listener, node.clone(), arbiters)?;
+        }
         tracing::info!(node = %node.source.id(), "listening on {listen}, as {}", node.source.address());
         tokio::select! {
             _ = terminate.recv() => {}
@@ -113,6 +120,13 @@ pub fn serve(Options { data_dir, listen, advertise, seeds, is_edge, startup }: O
     // The log's thread is still running, and the directory must stay locked for as long as it can write.
     std::mem::forget((system, directory));
     served
+}
+
+fn bind(address: &str) -> Result<TcpListener, ServeError> {
+    TcpListener::bind(address).map_err(|cause| match cause.kind() {
+        io::ErrorKind::AddrInUse => ServeError::PortInUse(address.to_owned()),
+        _ => ServeError::Listen { address: address.to_owned(), cause },
+    })
 }
 
 async fn stop(node: &Node) {

@@ -201,6 +201,18 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_switch(text).map(|on| settings.objects.machine_credentials = on),
     },
     Definition {
+        name: "resp.timeout",
+        default: "5s",
+        meaning: "how long a Redis command may wait for a proof or for the log",
+        assign: |settings, text| time_limit(text).map(|time| settings.resp_timeout = time),
+    },
+    Definition {
+        name: "resp.max_waiting_replies",
+        default: "128MiB",
+        meaning: "replies that a Redis client may leave unread before it is closed",
+        assign: |settings, text| objects::parse_bytes(text).map(|bytes| settings.resp_waiting_replies = bytes),
+    },
+    Definition {
         name: "store.write_buffer",
         default: "32MiB",
         meaning: "writes held in memory before a checkpoint to the store file",
@@ -256,6 +268,8 @@ const BLANK: Settings = Settings {
     log_max_size: 0,
     feed_history: 0,
     max_connections: 0,
+    resp_timeout: Duration::ZERO,
+    resp_waiting_replies: 0,
 };
 
 impl Definition {

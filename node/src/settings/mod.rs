@@ -53,6 +53,8 @@ pub struct Settings {
     pub log_max_size: u64,
     pub feed_history: u64,
     pub max_connections: usize,
+    pub resp_timeout: Duration,
+    pub resp_waiting_replies: usize,
 }
 
 impl Default for Settings {

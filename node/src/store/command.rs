@@ -5,7 +5,7 @@ use std::sync::Arc;
 use freshbound_protocol::feed::Target;
 use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::{Limit, SPACES};
-use freshbound_protocol::message::{Command, Committed, Invalidate, Mutation, Refusal, SpaceChanges};
+use freshbound_protocol::message::{Command, Committed, Invalidate, Mutation, Refusal, SpaceChanges, SpaceOptions};
 
 use super::catalog::{DEFAULT_SPACE, SPACES_KEY};
 use super::draft::{Data, Draft, Stop};
@@ -31,19 +31,8 @@ impl Data {
                 return self.mutate(&space, mutations, self.catalog.next_version(), writer);
             }
             Command::Commit(commit) => self.commit(commit, writer)?,
-            Command::CreateSpace { space: name, options } => {
-                if self.catalog.spaces.contains_key(&name) {
-                    return Err(Refusal::SpaceExists(name).into());
-                }
-                SPACES.check(self.catalog.spaces.len() + 1)?;
-                let space = self.catalog.new_space(options);
-                let mut draft = Draft::new(self, space, Some(writer));
-                // A load names its space, and may have begun under an earlier one of that name.
-                if draft.space.is_loader() {
-                    draft.invalidate(Target::Results);
-                }
-                draft.commit(&name)
-            }
+            Command::Run(program) => return self.run(&program, writer),
+            Command::CreateSpace { space, options } => self.create_space(space, options, writer)?,
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
             Command::Invalidate(invalidate) => self.invalidate(invalidate, writer)?,
             Command::Object(command) => self.carry_out_on_objects(*command, writer)?,
@@ -73,7 +62,7 @@ impl Data {
         if changes_spaces {
             self.invalidate_system(SPACES_KEY);
         }
-        Ok(Committed { version, effects: Vec::new() })
+        Ok(Committed { version, effects: Vec::new(), seen: Vec::new() })
     }
 
     pub fn mutate(
@@ -83,25 +72,49 @@ impl Data {
         version: Version,
         writer: WriterId,
     ) -> Result<Committed, Stop> {
+        let effects =
+            self.revise(space, version, writer, |draft| mutations.into_iter().map(|it| draft.mutate(it)).collect())?;
+        Ok(Committed { version, effects, seen: Vec::new() })
+    }
+
+    /// Changes keys under one version, and keeps that if the space's quota and unique indexes allow it.
+    pub fn revise<T>(
+        &mut self,
+        space: &str,
+        version: Version,
+        writer: WriterId,
+        change: impl FnOnce(&mut Draft<'_>) -> Result<T, Stop>,
+    ) -> Result<T, Stop> {
         self.catalog.writable_space(space)?;
         let mut draft = self.draft(space, writer)?;
         draft.version = version;
         // A space that is over a lowered quota still takes the writes that do not grow it.
-        let (quota, before, dirty_before) = (draft.space.quota(), draft.space.bytes, draft.data.dirty_bytes);
-        let check_size = |draft: &Draft<'_>| CHANGED_BYTES.check((draft.data.dirty_bytes - dirty_before) as usize);
-        let mut effects = Vec::with_capacity(mutations.len());
-        for mutation in mutations {
-            effects.push(draft.mutate(mutation)?);
-            check_size(&draft)?;
-        }
+        let (quota, before) = (draft.space.quota(), draft.space.bytes);
+        let result = change(&mut draft)?;
         while draft.space.bytes > quota.max(before) {
             if draft.own_bytes > quota.max(before) || !draft.evict_oldest()? {
                 return Err(Refusal::SpaceFull { space: space.to_owned(), quota }.into());
             }
-            check_size(&draft)?;
+            draft.check_size()?;
         }
+        draft.check_size()?;
         draft.check_unique()?;
-        Ok(Committed { version: draft.commit(space), effects })
+        draft.commit(space);
+        Ok(result)
+    }
+
+    pub fn create_space(&mut self, name: String, options: SpaceOptions, writer: WriterId) -> Result<Version, Refusal> {
+        if self.catalog.spaces.contains_key(&name) {
+            return Err(Refusal::SpaceExists(name));
+        }
+        SPACES.check(self.catalog.spaces.len() + 1)?;
+        let space = self.catalog.new_space(options);
+        let mut draft = Draft::new(self, space, Some(writer));
+        // A load names its space, and may have begun under an earlier one of that name.
+        if draft.space.is_loader() {
+            draft.invalidate(Target::Results);
+        }
+        Ok(draft.commit(&name))
     }
 
     fn alter(&mut self, space: &str, changes: SpaceChanges, writer: WriterId) -> Result<Version, Refusal> {
@@ -119,7 +132,7 @@ impl Data {
         Ok(draft.commit(space))
     }
 
-    fn empty(&mut self, space: &str, target: Target, writer: WriterId) -> Result<Version, Stop> {
+    pub fn empty(&mut self, space: &str, target: Target, writer: WriterId) -> Result<Version, Stop> {
         let mut draft = self.draft(space, writer)?;
         let old = draft.space.clone();
         // The rows of objects are needed until their blocks have been doomed.

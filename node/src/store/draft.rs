@@ -8,12 +8,20 @@ use freshbound_protocol::id::{SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Failure, Refusal};
 
 use super::catalog::{Catalog, Space};
-use super::layout::{Body, GARBAGE, Head, Prefix};
+use super::command::CHANGED_BYTES;
+use super::layout::{Body, Fields, GARBAGE, Head, Prefix};
 use super::rows::Rows;
 use crate::disk::Fault;
 
 /// What a row takes in a layer, beside its key and value.
 const ROW_OVERHEAD: u64 = 160;
+
+impl Fields {
+    /// About what writing them all adds to a layer.
+    pub fn dirty_bytes(self) -> u64 {
+        self.bytes + self.count * ROW_OVERHEAD
+    }
+}
 
 /// Why a write was not applied.
 pub(super) enum Stop {
@@ -42,11 +50,22 @@ pub(super) struct Data {
     pub dirty_bytes: u64,
     /// Of the entry that is being applied.
     pub invalidations: Vec<Invalidation>,
+    /// What its programs have changed, seen and passed over, in bytes.
+    pub cost_of_programs: u64,
 }
 
 impl Data {
     pub fn new(rows: Rows, catalog: Catalog) -> Self {
-        Self { rows, catalog, dirty_bytes: 0, invalidations: Vec::new() }
+        Self { rows, catalog, dirty_bytes: 0, invalidations: Vec::new(), cost_of_programs: 0 }
+    }
+
+    /// A draft can take back its changes to one space. These copies share their memory, and take back any.
+    pub fn all_or_nothing<T>(&mut self, change: impl FnOnce(&mut Self) -> Result<T, Stop>) -> Result<T, Stop> {
+        let before = (self.rows.active.clone(), self.catalog.clone(), self.invalidations.len());
+        change(self).inspect_err(|_| {
+            (self.rows.active, self.catalog) = (before.0, before.1);
+            self.invalidations.truncate(before.2);
+        })
     }
 
     pub fn draft(&mut self, space: &str, writer: WriterId) -> Result<Draft<'_>, Refusal> {
@@ -75,6 +94,7 @@ pub(super) struct Draft<'a> {
     pub own_bytes: u64,
     /// The values that it has put in unique indexes and not yet checked: the index's place, and how its entries start.
     pub unique_values: BTreeSet<(usize, Bytes)>,
+    dirty_before: u64,
     writer: Option<WriterId>,
     targets: Vec<Target>,
     /// Each row that was set, with what the active layer had for it.
@@ -86,6 +106,7 @@ impl<'a> Draft<'a> {
         let version = data.catalog.next_version();
         Self {
             version,
+            dirty_before: data.dirty_bytes,
             data,
             space,
             own_bytes: 0,
@@ -148,12 +169,7 @@ impl<'a> Draft<'a> {
     /// Puts `new` in the place of `old`, and keeps the space's counts and indexes true.
     pub fn replace(&mut self, key: &[u8], old: Option<&Head>, new: Option<&Head>) {
         if let Some(old) = old {
-            self.space.keys -= 1;
-            self.space.bytes -= key.len() as u64 + old.bytes();
-            self.set_index_rows(key, old, None);
-            if old.version == self.version {
-                self.own_bytes = self.own_bytes.saturating_sub(key.len() as u64 + old.bytes());
-            }
+            self.lift(key, old);
             match old.body {
                 _ if old.number() == new.and_then(Head::number) => {}
                 Body::Record(fields) => self.discard(self.space.shelf.fields(fields)),
@@ -170,6 +186,21 @@ impl<'a> Draft<'a> {
             self.set_index_rows(key, new, Some(Bytes::new()));
         }
         self.set_row(self.space.shelf.heads().key(key), new.map(Head::encode));
+    }
+
+    /// Takes a key out of the space's counts, deadlines and queue. Its head and its content stay where they are.
+    pub fn lift(&mut self, key: &[u8], head: &Head) {
+        self.space.keys -= 1;
+        self.space.bytes -= key.len() as u64 + head.bytes();
+        self.set_index_rows(key, head, None);
+        if head.version == self.version {
+            self.own_bytes = self.own_bytes.saturating_sub(key.len() as u64 + head.bytes());
+        }
+    }
+
+    /// Refuses a draft that has changed too much.
+    pub fn check_size(&self) -> Result<(), Refusal> {
+        CHANGED_BYTES.check((self.data.dirty_bytes - self.dirty_before) as usize)
     }
 
     fn set_index_rows(&mut self, key: &[u8], head: &Head, value: Option<Bytes>) {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use freshbound_protocol::codec;
 use freshbound_protocol::feed::{Changes, Invalidation, Target};
 use freshbound_protocol::id::{ClusterId, Version};
-use freshbound_protocol::message::{Committed, Failure, Write};
+use freshbound_protocol::message::{Command, Committed, Failure, Write};
 use freshbound_protocol::time::LogTime;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -26,6 +26,10 @@ const VERSIONS_SKIPPED_IN_RECOVERY: u64 = 1 << 40;
 
 /// What an entry adds to the write buffer even if it changes nothing, so that the log is purged behind those too.
 const ENTRY_OVERHEAD: u64 = 64;
+
+/// Once the programs of an entry have cost this much, the others wait for a later one. That bounds the memory and the
+/// time that an entry takes, and the reply that carries its outcomes. Replicas must agree, so it is part of the format.
+const COST_OF_PROGRAMS: u64 = 8 << 20;
 
 /// What a log entry asks of the store.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,6 +111,7 @@ impl Machine {
         let cluster_settings = self.data.catalog.settings.clone();
         self.data.catalog.position.index = index;
         self.data.dirty_bytes += ENTRY_OVERHEAD;
+        self.data.cost_of_programs = 0;
         let mut outcomes = Vec::new();
         match record {
             Some(Record::Writes { time, mark, writes }) => {
@@ -162,11 +167,15 @@ impl Machine {
 
     fn write(&mut self, write: Write, index: u64) -> Result<Outcome, Fault> {
         let (writer, dirty_before, weight) = (write.writer, self.data.dirty_bytes, write.command.weight() as u64);
-        let outcome = self.writers.decide(write, index, |command| match self.data.carry_out(command, writer) {
-            Ok(committed) => Ok(Ok(committed)),
-            Err(Stop::Failed(failure)) => Ok(Err(failure)),
-            Err(Stop::Disk(fault)) => Err(fault),
-        });
+        let outcome = if matches!(write.command, Command::Run(_)) && self.data.cost_of_programs >= COST_OF_PROGRAMS {
+            Ok(Err(Failure::OutOfOrder))
+        } else {
+            self.writers.decide(write, index, |command| match self.data.carry_out(command, writer) {
+                Ok(committed) => Ok(Ok(committed)),
+                Err(Stop::Failed(failure)) => Ok(Err(failure)),
+                Err(Stop::Disk(fault)) => Err(fault),
+            })
+        };
         self.data.dirty_bytes = self.data.dirty_bytes.max(dirty_before + weight + ENTRY_OVERHEAD);
         outcome
     }

@@ -5,6 +5,7 @@ use freshbound_protocol::data::Field;
 use freshbound_protocol::feed::{Cause, Target};
 use freshbound_protocol::message::{Action, Condition, Effect, Failure, Mutation, Refusal};
 use freshbound_protocol::range::{ByteRange, successor};
+use freshbound_protocol::time::LogTime;
 
 use super::draft::{Draft, Stop};
 use super::layout::{Body, Fields, Head, LARGEST_INLINE_VALUE};
@@ -54,16 +55,29 @@ impl Draft<'_> {
 
         let keeps_deadline = !matches!(action, Action::Put(_) | Action::PutRecord(_) | Action::Expire);
         let deadline = ttl.map(|ttl| time + ttl).or(live.filter(|_| keeps_deadline).and_then(|head| head.deadline));
-        let indexed = self.indexed_values(stored.as_ref(), live.and(Some(&action)))?;
+        self.write(key, stored.as_ref(), action, deadline)
+    }
+
+    /// Carries out an action on a key that has `stored`, which may have expired.
+    pub fn write(
+        &mut self,
+        key: Bytes,
+        stored: Option<&Head>,
+        action: Action,
+        deadline: Option<LogTime>,
+    ) -> Result<Effect, Stop> {
+        let live = stored.filter(|head| head.is_live(self.data.catalog.time));
+        let indexed = self.indexed_values(stored, live.and(Some(&action)))?;
         let Some(edit) = self.edit(live, action)? else { return Ok(Effect::Unchanged) };
         let new = edit.body.map(|body| Head { version: self.version, deadline, body });
-        self.replace(&key, stored.as_ref(), new.as_ref());
+        self.replace(&key, stored, new.as_ref());
         self.reindex(&key, indexed, new.as_ref(), live.is_some())?;
         self.invalidate(match (new, edit.fields) {
             (None, _) => Target::Key { key, cause: Cause::Deleted },
             (_, Some(ranges)) if live.is_some_and(|head| head.deadline == deadline) => Target::Fields { key, ranges },
             _ => Target::Key { key, cause: Cause::Written },
         });
+        self.check_size()?;
         Ok(edit.effect)
     }
 

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::codec;
-use freshbound_protocol::range::ByteRange;
+use freshbound_protocol::data::{Content, Field};
+use freshbound_protocol::range::{ByteRange, Slice};
 use freshbound_protocol::time::LogTime;
 
 use super::catalog::Space;
@@ -81,6 +82,24 @@ impl Rows {
             }
             Body::Record(_) => Ok(None),
         }
+    }
+
+    /// The plain value or a slice of the record, which stops at the field that takes it past `most_bytes`.
+    pub fn content(&self, shelf: Shelf, head: &Head, slice: &Slice, most_bytes: usize) -> Result<Content, Fault> {
+        let Some(record) = head.record() else {
+            return Ok(Content::Value(self.value(shelf, head)?.unwrap_or_default()));
+        };
+        let (mut fields, mut bytes) = (Vec::new(), 0);
+        for row in self.range(shelf.fields(record), &slice.range)?.take(slice.most_fields()) {
+            let (name, value) = row?;
+            let field = Field { name, value };
+            bytes += field.weight();
+            fields.push(field);
+            if bytes > most_bytes {
+                break;
+            }
+        }
+        Ok(Content::Record(fields.into()))
     }
 
     /// The rows under `prefix` whose names, which are their keys without it, are in `names`.

@@ -34,18 +34,14 @@ impl Data {
                 &mut (SPARE_ROWS + all.iter().flat_map(|work| &work.checks).map(Check::items).sum::<usize>());
             all.iter().try_for_each(|work| self.validate(work, most_rows))?;
         }
-        // A draft can take back one space. These copies share their memory, and take back them all.
-        let before = (self.rows.active.clone(), self.catalog.clone(), self.invalidations.len());
         let (version, dirty_before) = (self.catalog.next_version(), self.dirty_bytes);
-        let applied = all.into_iter().filter(|work| !work.mutations.is_empty()).try_for_each(|work| {
-            self.mutate(&work.space, work.mutations, version, writer)?;
-            Ok(CHANGED_BYTES.check((self.dirty_bytes - dirty_before) as usize)?)
-        });
-        if applied.is_err() {
-            (self.rows.active, self.catalog) = (before.0, before.1);
-            self.invalidations.truncate(before.2);
-        }
-        applied.map(|()| self.catalog.last_version)
+        self.all_or_nothing(|data| {
+            for work in all.into_iter().filter(|work| !work.mutations.is_empty()) {
+                data.mutate(&work.space, work.mutations, version, writer)?;
+                CHANGED_BYTES.check((data.dirty_bytes - dirty_before) as usize)?;
+            }
+            Ok(data.catalog.last_version)
+        })
     }
 
     fn validate(&self, Work { space: name, checks, .. }: &Work, most_rows: &mut usize) -> Result<(), Stop> {

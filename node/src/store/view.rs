@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::data::{Content, Field, Found};
+use freshbound_protocol::data::{Content, Found};
 use freshbound_protocol::limits::ITEM_OVERHEAD;
 use freshbound_protocol::message::Row;
 use freshbound_protocol::range::{ByteRange, Slice};
@@ -72,18 +72,7 @@ impl View {
 
     /// The plain value or a slice of the record, which stops at the field that takes it past `most_bytes`.
     pub fn content(&self, space: &Space, head: &Head, slice: &Slice, most_bytes: usize) -> Content {
-        let Some(record) = head.record() else { return Content::Value(self.value(space, head).unwrap_or_default()) };
-        let (mut fields, mut bytes) = (Vec::new(), 0);
-        for row in self.or_halt(self.rows.range(space.shelf.fields(record), &slice.range)).take(slice.most_fields()) {
-            let (name, value) = self.or_halt(row);
-            let field = Field { name, value };
-            bytes += field.weight();
-            fields.push(field);
-            if bytes > most_bytes {
-                break;
-            }
-        }
-        Content::Record(fields.into())
+        self.or_halt(self.rows.content(space.shelf, head, slice, most_bytes))
     }
 
     /// The first rows of a range, and the key that the next page starts at.

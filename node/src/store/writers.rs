@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use freshbound_protocol::id::WriterId;
-use freshbound_protocol::message::{Command, Failure, Refusal, Write};
+use freshbound_protocol::message::{Command, Committed, Failure, Refusal, Seen, Write};
 use freshbound_protocol::planted::Bug;
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +15,9 @@ use super::machine::Outcome;
 
 pub(super) const MOST_WRITERS: usize = 16_384;
 const MOST_OUTCOME_BYTES: u64 = 8 << 20;
+
+/// What a program saw is not kept if it is more than this, or it would push out the outcomes of other writers.
+const MOST_SEEN_BYTES: u64 = 64 << 10;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Writers {
@@ -59,8 +62,10 @@ impl Writers {
             Some(0) => {
                 let may_be_a_retry = write.born < writer.horizon;
                 let outcome = if may_be_a_retry { Err(Failure::TooOldToJudge) } else { apply(write.command)? };
-                self.outcome_bytes += weight(&outcome);
-                writer.outcomes.push_back(outcome.clone());
+                let is_too_large = outcome.as_ref().is_ok_and(|committed| seen_bytes(committed) > MOST_SEEN_BYTES);
+                let kept = if is_too_large { Err(Failure::TooOldToJudge) } else { outcome.clone() };
+                self.outcome_bytes += weight(&kept);
+                writer.outcomes.push_back(kept);
                 writer.next_sequence = writer.next_sequence.wrapping_add(1);
                 outcome
             }
@@ -126,9 +131,13 @@ impl Writer {
 /// Close to the memory that an outcome takes, but the same on every platform.
 fn weight(outcome: &Outcome) -> u64 {
     64 + match outcome {
-        Ok(committed) => 16 * committed.effects.len() as u64,
+        Ok(committed) => 16 * committed.effects.len() as u64 + seen_bytes(committed),
         Err(Failure::Conflict { key, .. }) => key.len() as u64,
         Err(Failure::Refused(Refusal::Duplicate { keys, .. })) => 256 + (keys.0.len() + keys.1.len()) as u64,
         Err(_) => 256,
     }
+}
+
+fn seen_bytes(committed: &Committed) -> u64 {
+    committed.seen.iter().map(Seen::weight).sum::<usize>() as u64
 }

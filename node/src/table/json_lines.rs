@@ -8,6 +8,7 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
+use freshbound_protocol::limits::LONGEST_TIME_TO_LIVE;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -30,8 +31,9 @@ impl Row {
         let mut line = json!({ MARK: EXPORT_VERSION, "key": json::from_bytes(&self.key) });
         line[name] = content;
         if let Some(ttl) = self.ttl {
-            // Rounded down, so that no life gets longer, but not to zero, which is no time to live.
-            line["ttl_ms"] = u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX).max(1).into();
+            // Rounded down, so that no life gets longer, but not to zero, which is no time to live. A Redis client can
+            // set a longer one than an import takes.
+            line["ttl_ms"] = (ttl.min(LONGEST_TIME_TO_LIVE).as_millis() as u64).max(1).into();
         }
         line
     }

@@ -1,6 +1,7 @@
 //! What passes between an edge and its upstream, beside the calls that any client makes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::read::{check_read, weigh_keys};
 use super::{
-    Answers, Check, Demand, IndexDefinition, Lookup, QueryAnswer, QueryCacheLimits, QueryCall, Read, Refusal, Role,
-    SpaceOptions, Subject, Work,
+    Answers, Check, Demand, IndexDefinition, Lookup, Program, QueryAnswer, QueryCacheLimits, QueryCall, Read, Refusal,
+    Role, Seen, SpaceOptions, Subject, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Found;
@@ -118,7 +119,7 @@ pub struct Revalidated {
     pub is_unchanged: Vec<bool>,
 }
 
-/// What a transaction or a home node needs from the store. Edges pass it up to a member.
+/// What a transaction, a home node or a program needs from the store. Edges pass it up to a member.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Inquiry {
     Lookup(Lookup),
@@ -135,6 +136,11 @@ pub enum Inquiry {
         subjects: Vec<Subject>,
         counts_waits: bool,
     },
+    /// A program that only looks.
+    Look {
+        program: Arc<Program>,
+        demand: Demand,
+    },
 }
 
 impl Inquiry {
@@ -143,6 +149,7 @@ impl Inquiry {
             Inquiry::Lookup(lookup) => lookup.weight(),
             Inquiry::Query { call, pending } => call.query.weight() + pending.iter().map(Work::weight).sum::<usize>(),
             Inquiry::IsHeld { subjects, .. } => subjects.iter().map(|subject| subject.name().len()).sum(),
+            Inquiry::Look { program, .. } => program.size().bytes,
         }
     }
 
@@ -160,6 +167,8 @@ impl Inquiry {
                 TAGS.check(subjects.len().saturating_sub(1))?;
                 subjects.iter().try_for_each(|subject| KEY_BYTES.check(subject.name().len()))
             }
+            Inquiry::Look { program, .. } if program.only_looks() => program.check(),
+            Inquiry::Look { .. } => Err(Refusal::Invalid("a program with guards or edits is a write".to_owned())),
         }
     }
 }
@@ -170,6 +179,7 @@ pub enum Finding {
     Entries { entries: IndexEntries, age: Duration, checks: Vec<Check> },
     Query { answer: QueryAnswer, checks: Vec<(String, Vec<Check>)> },
     IsHeld(bool),
+    Seen { seen: Vec<Seen>, true_at: u64 },
 }
 
 /// What the store has in a span of an index.

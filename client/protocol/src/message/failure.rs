@@ -14,7 +14,8 @@ pub enum Failure {
         key: Bytes,
         current: Option<Version>,
     },
-    /// An earlier write of the same writer is neither applied nor abandoned. Send this one again after it.
+    /// An earlier write of the same writer is neither applied nor abandoned, or the log entry had no room left for a
+    /// program. Send this one again, in its order.
     OutOfOrder,
     /// The write is older than the cluster's memory of its writer, so it may or may not have been applied before.
     TooOldToJudge,

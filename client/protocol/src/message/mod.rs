@@ -7,11 +7,14 @@
 mod admin;
 mod disk;
 mod edge;
+mod edit;
 mod failure;
 mod handshake;
 mod index;
 mod loader;
+mod look;
 mod object;
+mod program;
 mod query;
 mod read;
 #[cfg(test)]
@@ -31,6 +34,7 @@ pub use self::disk::{DirectoryState, DirectoryStatus, DiskStatus, Warm, Warming}
 pub use self::edge::{
     EdgeStatus, Finding, IndexEntries, Inquiry, ListedNode, Outline, Revalidated, Revalidation, SpaceOutline, Stamp,
 };
+pub use self::edit::{Edit, Life};
 pub use self::failure::{Failure, Refusal};
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
 pub use self::index::{IndexDefinition, IndexInfo, IndexState};
@@ -38,10 +42,12 @@ pub use self::loader::{
     Grant, IfBusy, Intent, Invalidate, LEASE_TIME, LoaderCall, LoaderReply, LoaderStatus, LoaderStep, Offer, OfferKind,
     Shared, Subject,
 };
+pub use self::look::{Collection, Look};
 pub use self::object::{
     Access, BLOCK_FRAME, BLOCKS_AHEAD, Base, BlockCall, BlockFailure, BlockReply, CHORES, Chore, Fate, LEASED_OBJECTS,
     LedgerAnswer, LedgerQuestion, Narrowing, ObjectCommand, ObjectCommit, ObjectStatus,
 };
+pub use self::program::{About, Act, Guard, Misfit, Program, Seen, Size, Step};
 pub use self::query::{
     CachedQuery, Delivered, Delivery, NotCached, QueryAnswer, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
     QueryCacheReport, QueryCall, QueryStatus,

@@ -1,5 +1,6 @@
 //! Writes. These types are also stored in the log.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -7,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admin::{check_bound, check_new_name};
 use super::{
-    Check, Commit, IndexDefinition, Invalidate, ObjectCommand, QueryCacheChanges, Refusal, SpaceChanges, SpaceOptions,
-    SpaceSource, Work,
+    Check, Commit, IndexDefinition, Invalidate, ObjectCommand, Program, QueryCacheChanges, Refusal, Seen, SpaceChanges,
+    SpaceOptions, SpaceSource, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Field;
@@ -74,6 +75,7 @@ pub enum Command {
     },
     Invalidate(Invalidate),
     Object(Box<ObjectCommand>),
+    Run(Arc<Program>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -114,9 +116,12 @@ pub enum Action {
 /// The result of a command that was applied.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Committed {
+    /// Of a program, the last one before it. Each of its edits has its own.
     pub version: Version,
     /// One for each mutation. A transaction has none.
     pub effects: Vec<Effect>,
+    /// One for each step of a program.
+    pub seen: Vec<Seen>,
 }
 
 /// What one mutation did.
@@ -138,6 +143,7 @@ impl Command {
             Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::weight).sum(),
             Command::Invalidate(invalidate) => invalidate.weight(),
             Command::Object(command) => command.weight(),
+            Command::Run(program) => program.size().bytes,
             Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
             _ => 2 * SETTING_BYTES.most as usize,
         }
@@ -154,6 +160,7 @@ impl Command {
             Command::Commit(Commit::Prepared(all)) => all.iter().map(Work::items).sum(),
             Command::Invalidate(invalidate) => invalidate.subjects.len(),
             Command::Object(command) => command.items(),
+            Command::Run(program) => program.size().items,
             _ => 0,
         }
     }
@@ -188,6 +195,7 @@ impl Command {
             }
             Command::Invalidate(invalidate) => invalidate.check(),
             Command::Object(command) => command.check().and(REQUEST_BYTES.check(self.weight())),
+            Command::Run(program) => program.check(),
             Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;

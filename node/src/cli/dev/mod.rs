@@ -25,6 +25,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const PROBE_PAUSE: Duration = Duration::from_millis(20);
 
+/// How far above a node's own port it serves the Redis protocol.
+const RESP_OFFSET: u16 = 100;
+
 #[derive(clap::Args)]
 pub(super) struct Dev {
     /// How many nodes to start
@@ -36,8 +39,8 @@ pub(super) struct Dev {
     /// Where their data and logs are kept, from one run to the next
     #[arg(long, default_value = "freshbound-data")]
     dir: PathBuf,
-    /// The first node's port; the others follow it, and then the edges
-    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_497))]
+    /// The first node's port; the others follow it, and then the edges. Each serves Redis clients 100 ports higher
+    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_397))]
     base_port: u16,
     #[command(flatten)]
     layers: Layers,
@@ -46,13 +49,15 @@ pub(super) struct Dev {
 impl Dev {
     pub async fn run(self, out: &mut Output) -> Result<(), Failure> {
         self.layers.load()?;
-        let addresses = (0..self.nodes + self.edges).map(|node| free_address(self.base_port + node));
-        let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
+        let from = |first: u16| {
+            (0..self.nodes + self.edges).map(|node| free_address(first + node)).collect::<Result<Vec<_>, _>>()
+        };
+        let (addresses, resp) = (from(self.base_port)?, from(self.base_port + RESP_OFFSET)?);
         directory::prepare(&self.dir, Shape { nodes: self.nodes, base_port: self.base_port })?;
 
         let mut signals = StopSignals::catch()?;
         let mut nodes = Vec::new();
-        let result = signals.or(self.supervise(&addresses, &mut nodes, out)).await;
+        let result = signals.or(self.supervise(&addresses, &resp, &mut nodes, out)).await;
         join_all(nodes.into_iter().map(NodeProcess::stop)).await;
         match result {
             Err(Failure::Interrupted) => {
@@ -66,17 +71,20 @@ impl Dev {
     async fn supervise(
         &self,
         addresses: &[String],
+        resp: &[String],
         nodes: &mut Vec<NodeProcess>,
         out: &mut Output,
     ) -> Result<(), Failure> {
         let (voters, edges) = addresses.split_at(self.nodes.into());
         let peers = if voters.len() > 1 { vec!["--peers".to_owned(), voters.join(",")] } else { Vec::new() };
         for (number, address) in (1..).zip(voters) {
-            nodes.push(NodeProcess::start(&self.dir.join(format!("node-{number}")), address, &peers, &self.layers)?);
+            let dir = self.dir.join(format!("node-{number}"));
+            nodes.push(NodeProcess::start(&dir, address, &resp[nodes.len()], &peers, &self.layers)?);
         }
         for ((number, address), upstream) in (1..).zip(edges).zip(voters.iter().cycle()) {
             let flags = ["--edge", "--join", upstream].map(str::to_owned);
-            nodes.push(NodeProcess::start(&self.dir.join(format!("edge-{number}")), address, &flags, &self.layers)?);
+            let dir = self.dir.join(format!("edge-{number}"));
+            nodes.push(NodeProcess::start(&dir, address, &resp[nodes.len()], &flags, &self.layers)?);
         }
         tokio::select! {
             served = try_join_all(addresses.iter().map(|address| await_service(address, &self.dir))) => served?,
@@ -109,12 +117,14 @@ impl Dev {
              Try this in another terminal:\n\n{export}  \
              {program} put greeting hello\n  \
              {program} get greeting --json --addr {}\n  \
-             {program} status\n\n\
+             {program} status\n  \
+             redis-cli -p {} get greeting\n\n\
              Ctrl-C stops the cluster and keeps its data.",
             counted(self.nodes.into(), "node"),
             escape(&*self.dir.to_string_lossy()),
-            output::table(&["ADDRESS", "PID", "LOG"], nodes.iter().map(NodeProcess::row)),
+            output::table(&["ADDRESS", "REDIS", "PID", "LOG"], nodes.iter().map(NodeProcess::row)),
             addresses[addresses.len() - 1],
+            self.base_port + RESP_OFFSET,
         )
     }
 }

@@ -25,6 +25,7 @@ pub(super) type Ending = io::Result<ExitStatus>;
 
 pub(super) struct NodeProcess {
     address: String,
+    resp: String,
     arguments: Vec<OsString>,
     log: PathBuf,
     pid: u32,
@@ -34,9 +35,15 @@ pub(super) struct NodeProcess {
 }
 
 impl NodeProcess {
-    pub fn start(data_dir: &Path, address: &str, flags: &[String], layers: &Layers) -> Result<Self, Failure> {
+    pub fn start(
+        data_dir: &Path,
+        address: &str,
+        resp: &str,
+        flags: &[String],
+        layers: &Layers,
+    ) -> Result<Self, Failure> {
         let mut arguments: Vec<OsString> = vec!["serve".into(), "--data-dir".into(), data_dir.into()];
-        arguments.extend(["--listen".into(), address.into()]);
+        arguments.extend(["--listen".into(), address.into(), "--resp-listen".into(), resp.into()]);
         arguments.extend(flags.iter().map(OsString::from));
         arguments.extend(layers.arguments());
         let log = data_dir.with_extension("log");
@@ -50,7 +57,7 @@ impl NodeProcess {
         });
         let mut child = spawned.map_err(|error| Failure::Unavailable(format!("cannot start a node: {error}")))?;
         let (pid, lifeline) = (child.id().unwrap_or_default(), child.stdin.take());
-        Ok(Self { address: address.to_owned(), arguments, log, pid, child, lifeline })
+        Ok(Self { address: address.to_owned(), resp: resp.to_owned(), arguments, log, pid, child, lifeline })
     }
 
     pub async fn ended(&mut self) -> Ending {
@@ -86,11 +93,11 @@ impl NodeProcess {
     }
 
     pub fn document(&self) -> Value {
-        json!({ "address": self.address, "pid": self.pid, "log": self.log.to_string_lossy() })
+        json!({ "address": self.address, "resp": self.resp, "pid": self.pid, "log": self.log.to_string_lossy() })
     }
 
     pub fn row(&self) -> Vec<String> {
-        vec![self.address.clone(), self.pid.to_string(), self.log.display().to_string()]
+        vec![self.address.clone(), self.resp.clone(), self.pid.to_string(), self.log.display().to_string()]
     }
 
     /// The message with which `serve` gave up, if that is how the log ends.

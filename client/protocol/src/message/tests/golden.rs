@@ -6,6 +6,7 @@
 pub(super) mod edges;
 pub(super) mod loaders;
 pub(super) mod objects;
+pub(super) mod programs;
 pub(super) mod queries;
 pub(super) mod transactions;
 
@@ -155,6 +156,7 @@ pub(super) fn commands() -> Table<Command> {
         (Command::ResetQueryCache { space: "s".into(), changes: limits }, "09 01 's 0104 0105 0106 0100"),
         (Command::Invalidate(invalidate), "0a 01 's 01 00 01 'k 0104 010203 0203"),
         (Command::Object(Box::new(ObjectCommand::Tidy(Vec::new()))), "0b 07 00"),
+        (Command::Run(Default::default()), "0c 00 00"),
     ]
 }
 
@@ -218,7 +220,7 @@ pub(super) fn replies() -> Table<Reply> {
     let found = |content| Found { version: Version(6), deadline: Some(LogTime(11)), content };
     let answer = Answer { found: Some(found(Content::Value("v".into()))), tier: Tier::Store, true_at: 7 };
     let row = Row { key: KEY, found: found(Content::Record(vec![Field::new("f", "v")].into())), is_complete: true };
-    let committed = Committed { version: Version(6), effects: vec![Effect::Unchanged] };
+    let committed = Committed { version: Version(6), effects: vec![Effect::Unchanged], seen: vec![true.into()] };
     let space = SpaceInfo {
         name: "s".into(),
         id: SpaceId(3),
@@ -276,7 +278,7 @@ pub(super) fn replies() -> Table<Reply> {
             Reply::Page(Page { age: SPAN, log_time, rows: vec![row], next: Some("n".into()) }),
             "04 0203 0a 01 01 'k 06 010b 01 01 01 'f 01 'v 01 01 01 'n",
         ),
-        (Reply::Committed { committed, token: TOKEN }, "05 06 0101 0907"),
+        (Reply::Committed { committed, token: TOKEN }, "05 06 0101 010002 0907"),
         (
             Reply::Status(Box::new(status)),
             "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w 01 01 'u \

@@ -6,14 +6,14 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, edges, loaders, objects, queries, transactions};
+use super::golden::{self, edges, loaders, objects, programs, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
 use crate::id::{SpaceId, TransactionId, Version, WriterId};
 use crate::limits::REQUEST_ITEMS;
 use crate::message::{
-    Action, BlockCall, Call, Caller, Command, Commit, Condition, Failure, FromNode, Greeting, Hello, IndexDefinition,
-    IndexInfo, Mutation, QueryCall, Reply, Request, Work, Write,
+    Act, Action, BlockCall, Call, Caller, Command, Commit, Condition, Failure, FromNode, Greeting, Hello,
+    IndexDefinition, IndexInfo, Mutation, QueryCall, Reply, Request, Work, Write,
 };
 use crate::query::{Filter, Query, Step, Term};
 use crate::{codec, frame};
@@ -69,7 +69,10 @@ fn calls() -> Vec<Vec<u8>> {
     let loads = values(loaders::steps()).map(|step| Request::Loader(Box::new(loaders::call(step))));
     let requests = values(golden::requests()).chain(values(golden::admin_requests()).map(Request::Admin));
     let on_objects = values(objects::commands()).map(|command| Command::Object(Box::new(command)));
-    let writes = values(golden::commands()).chain(on_objects).map(write).chain([mutate(values(golden::actions()))]);
+    let acts = values(programs::looks()).map(Act::Look).chain(values(programs::edits()).map(Act::Edit));
+    let runs = acts.map(|act| Command::Run(programs::of(act).into()));
+    let writes =
+        values(golden::commands()).chain(on_objects).chain(runs).map(write).chain([mutate(values(golden::actions()))]);
     let inquiries = values(edges::inquiries()).map(|inquiry| Request::Inquire(Box::new(inquiry)));
     requests
         .chain(inquiries)

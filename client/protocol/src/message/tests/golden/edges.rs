@@ -44,6 +44,7 @@ pub fn inquiries() -> Table<Inquiry> {
             "01 01 's 01000000 00 00 00 00 0000 0101 01 00",
         ),
         (Inquiry::IsHeld { space: "s".into(), subjects: vec![Subject::All], counts_waits: true }, "02 01 's 0102 01"),
+        (Inquiry::Look { program: Default::default(), demand: Demand::default() }, "03 0000 0000"),
     ]
 }
 
@@ -64,6 +65,7 @@ fn what_edges_ask_is_pinned() {
             "01 00 0000000000 00000000000000 0203 02 0104 0406 01 01 's 01 00 01 'k 00",
         ),
         (Finding::IsHeld(true), "02 01"),
+        (Finding::Seen { seen: vec![true.into()], true_at: 7 }, "03 01 0002 07"),
     ]);
     let found = Found { version: Version(6), deadline: None, content: Content::Value("v".into()) };
     pin(&Stamp::of(&found), "06 fcf5e71fe9");

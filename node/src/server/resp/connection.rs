@@ -1,0 +1,203 @@
+//! One Redis client's socket: requests in, and replies and notices out.
+//!
+//! Commands are taken one after another. Whenever one has to wait, the connection does whatever else is due.
+
+mod execute;
+
+use std::future::pending;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use freshbound_client::clock;
+use freshbound_protocol::resp::Parser;
+use freshbound_protocol::time::Moment;
+use futures_util::future::OptionFuture;
+use rustix::net::{Shutdown, shutdown};
+use tokio::net::TcpStream;
+use tokio::task::coop::consume_budget;
+use tokio::time::timeout;
+
+use super::Server;
+use super::pipeline::Pipeline;
+use super::reply::Reply;
+use super::session::Session;
+use super::tracking::Tracking;
+use crate::cache::Turns;
+use crate::server::node::Node;
+
+const READ_BYTES: usize = 16 << 10;
+
+/// The input's buffer is given up when it has grown past this for a large request.
+const MOST_IDLE_BYTES: usize = 1 << 20;
+
+/// How long a client may take nothing, when its replies are at their ceiling or the connection is closing.
+const LONGEST_STALL: Duration = Duration::from_secs(2);
+
+pub(super) struct Connection<'a> {
+    node: &'a Node,
+    socket: &'a TcpStream,
+    session: Session<'a>,
+    pipeline: Pipeline<'a>,
+    turns: Turns,
+    /// When the input last grew. Every command in it was sent before then.
+    arrived: Moment,
+    /// A command in the input has run out of time.
+    has_timed_out: bool,
+    /// The commands at the end of the pipeline that only look.
+    looks_in_log: usize,
+    most_waiting: usize,
+}
+
+impl<'a> Connection<'a> {
+    pub fn new(server: &'a Server, socket: &'a TcpStream, addresses: (SocketAddr, SocketAddr)) -> Self {
+        let (node, pipeline) = (&*server.node, Pipeline::new(&server.node));
+        Self {
+            node,
+            socket,
+            session: Session::new(server, addresses, pipeline.writer),
+            pipeline,
+            turns: Turns::new(1),
+            arrived: clock::now(),
+            has_timed_out: false,
+            looks_in_log: 0,
+            most_waiting: node.holder.schema().settings.resp_waiting_replies,
+        }
+    }
+
+    pub async fn serve(mut self) {
+        let served = async {
+            self.run().await?;
+            self.close().await
+        };
+        if let Err(cause) = served.await {
+            tracing::debug!(%cause, "a Redis client's connection ended");
+        }
+    }
+
+    async fn run(&mut self) -> io::Result<()> {
+        let (mut input, mut parser, node, socket) = (BytesMut::new(), Parser::default(), self.node, self.socket);
+        let mut stopping = pin!(node.stopping.cancelled());
+        while !self.session.is_quitting {
+            match parser.next(&input) {
+                Ok(Some(request)) => {
+                    let length = request.length;
+                    self.make_room().await?;
+                    self.execute(&request.words).await?;
+                    input.advance(length);
+                    consume_budget().await;
+                }
+                Ok(None) => {
+                    let more = async {
+                        tokio::select! {
+                            biased;
+                            () = &mut stopping => Ok(0),
+                            received = receive(socket, &mut input) => received,
+                        }
+                    };
+                    self.session.is_quitting = self.wait_for(more).await?? == 0;
+                    (self.arrived, self.has_timed_out) = (clock::now(), false);
+                    self.most_waiting = node.holder.schema().settings.resp_waiting_replies;
+                }
+                Err(malformed) => {
+                    self.reply(Reply::error(format_args!("Protocol error: {malformed}")));
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends what is owed, and lingers: closing with input unread would reset the connection, and could lose it.
+    async fn close(&mut self) -> io::Result<()> {
+        self.drain().await?;
+        while !self.session.outbox.is_empty() {
+            timeout(LONGEST_STALL, self.session.outbox.send(self.socket)).await??;
+        }
+        shutdown(self.socket, Shutdown::Write)?;
+        let discard = async {
+            while !self.node.stopping.is_cancelled() && receive(self.socket, &mut BytesMut::new()).await? > 0 {
+                consume_budget().await;
+            }
+            Ok(())
+        };
+        timeout(LONGEST_STALL, discard).await?
+    }
+
+    /// Sends a reply that needs no waiting, in its turn.
+    fn reply(&mut self, reply: Reply) {
+        if let Some(reply) = self.pipeline.hold(reply) {
+            self.session.write(reply);
+        }
+    }
+
+    async fn wait_for<T>(&mut self, wanted: impl Future<Output = T>) -> io::Result<T> {
+        let mut wanted = pin!(wanted);
+        loop {
+            if let Some(result) = self.attend(wanted.as_mut()).await? {
+                return Ok(result);
+            }
+        }
+    }
+
+    /// Waits until every write has its reply.
+    async fn drain(&mut self) -> io::Result<()> {
+        while !self.pipeline.is_empty() {
+            self.attend(pin!(pending::<()>())).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until another command may be taken.
+    async fn make_room(&mut self) -> io::Result<()> {
+        while self.pipeline.is_full() {
+            self.attend(pin!(pending::<()>())).await?;
+        }
+        self.send_excess().await
+    }
+
+    /// A client may send a whole pipeline before it reads, so waiting for it here could last for ever.
+    async fn send_excess(&mut self) -> io::Result<()> {
+        while self.session.outbox.len() > self.most_waiting {
+            timeout(LONGEST_STALL, self.session.outbox.send(self.socket)).await.inspect_err(|_| {
+                let id = self.session.client.id;
+                tracing::warn!("closing Redis client {id}, which reads nothing and is past resp.max_waiting_replies");
+            })??;
+        }
+        Ok(())
+    }
+
+    /// Does one thing that is due, or else gives the result of `wanted`.
+    async fn attend<T>(&mut self, wanted: Pin<&mut impl Future<Output = T>>) -> io::Result<Option<T>> {
+        self.send_excess().await?;
+        let Session { client, outbox, choices, .. } = &mut self.session;
+        let bound = choices.bound;
+        let tracked = choices.tracking.as_mut().map(|tracking| Tracking::next_notices(tracking, bound));
+        tokio::select! {
+            biased;
+            Some((sent, outcome)) = self.pipeline.next() => self.finish_write(sent, outcome),
+            sent = outbox.send(self.socket), if !outbox.is_empty() => sent?,
+            notices = client.next_notices() => self.session.show(notices),
+            Some(notices) = OptionFuture::from(tracked) => self.session.track(|_| notices),
+            result = wanted => return Ok(Some(result)),
+        }
+        Ok(None)
+    }
+}
+
+/// Gives how many bytes came. Dropping the future loses nothing.
+async fn receive(socket: &TcpStream, input: &mut BytesMut) -> io::Result<usize> {
+    if input.is_empty() && input.try_reclaim(MOST_IDLE_BYTES) {
+        *input = BytesMut::new();
+    }
+    loop {
+        socket.readable().await?;
+        input.reserve(READ_BYTES);
+        match socket.try_read_buf(input) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            received => return received,
+        }
+    }
+}

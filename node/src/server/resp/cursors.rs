@@ -1,0 +1,56 @@
+//! The cursors of `SCAN` and `HSCAN`. Clients take one for a number, which cannot hold the name at which a listing goes
+//! on. So the node keeps the latest names, for all connections, as a client may use any of its pool.
+
+use bytes::Bytes;
+use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
+
+const MOST_BYTES: usize = 16 << 20;
+const CURSOR_OVERHEAD: usize = 96;
+
+/// Languages whose only number is a float keep these exactly.
+const NUMBERS: std::ops::Range<u64> = 1 << 32..1 << 53;
+
+#[derive(Default)]
+pub(super) struct Cursors(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    names: LinkedHashMap<u64, Bytes>,
+    bytes: usize,
+}
+
+impl Cursors {
+    /// It is drawn at random, so that another node or a later run does not take it for one of its own.
+    pub fn open(&self, name: &[u8]) -> u64 {
+        let table = &mut *self.0.lock();
+        let cursor = std::iter::repeat_with(|| fastrand::u64(NUMBERS)).find(|drawn| !table.names.contains_key(drawn));
+        let cursor = cursor.expect("the draws never end");
+        table.names.insert(cursor, Bytes::copy_from_slice(name));
+        table.bytes += CURSOR_OVERHEAD + name.len();
+        while table.bytes > MOST_BYTES
+            && let Some((_, oldest)) = table.names.pop_front()
+        {
+            table.bytes -= CURSOR_OVERHEAD + oldest.len();
+        }
+        cursor
+    }
+
+    /// A cursor can be used again, as a client may retry.
+    pub fn name(&self, cursor: u64) -> Option<Bytes> {
+        if cursor == 0 { Some(Bytes::new()) } else { self.0.lock().names.get(&cursor).cloned() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Cursors, MOST_BYTES};
+
+    #[test]
+    fn the_oldest_cursors_give_way() {
+        let cursors = Cursors::default();
+        let [first, second] = [b"a", b"b"].map(|name| cursors.open(&name.repeat(MOST_BYTES / 2)));
+        assert_eq!(cursors.name(first), None);
+        assert_eq!(cursors.name(second).unwrap()[0], b'b');
+    }
+}

@@ -1,0 +1,83 @@
+//! The Redis protocol, on a port of its own.
+//!
+//! A command becomes a step of a program, and a way to shape what that sees into a reply. A program that only looks is
+//! a read like any other. The rest are writes, with the connection as their writer. So nothing here decides what is
+//! fresh, or what a key holds.
+
+mod clients;
+mod commands;
+mod connection;
+mod cursors;
+mod job;
+mod outbox;
+mod pipeline;
+mod reply;
+mod session;
+mod tracking;
+mod transaction;
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::net::{TcpListener, TcpStream};
+
+use self::clients::Clients;
+use self::connection::Connection;
+use self::cursors::Cursors;
+use super::listener::{Arbiters, accept};
+use super::node::Node;
+
+/// The space of each of the databases that Redis has by default.
+const SPACES: [&str; 16] = [
+    "default", "db1", "db2", "db3", "db4", "db5", "db6", "db7", "db8", "db9", "db10", "db11", "db12", "db13", "db14",
+    "db15",
+];
+
+/// What the connections share.
+struct Server {
+    node: Arc<Node>,
+    clients: Clients,
+    cursors: Arc<Cursors>,
+    port: u16,
+    started: Instant,
+}
+
+/// Accepts on the current thread, until its runtime ends.
+pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>, arbiters: Rc<Arbiters>) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let (port, listener) = (listener.local_addr()?.port(), TcpListener::from_std(listener)?);
+    let (clients, cursors) = Default::default();
+    let server = Arc::new(Server { node, clients, cursors, port, started: Instant::now() });
+    actix::spawn(async move {
+        loop {
+            let (stream, from) = accept(&listener).await;
+            if let Err(error) = admit(stream, &server, &arbiters) {
+                tracing::debug!(%from, %error, "a Redis client was not admitted");
+            }
+        }
+    });
+    Ok(())
+}
+
+fn admit(stream: TcpStream, server: &Arc<Server>, arbiters: &Arbiters) -> io::Result<()> {
+    let (mut stream, Node { clients, holder, .. }) = (stream.into_std()?, &*server.node);
+    if clients.is_closed() {
+        return Ok(());
+    }
+    if clients.len() >= holder.schema().settings.max_connections {
+        return io::Write::write_all(&mut stream, b"-ERR max number of clients reached\r\n");
+    }
+    stream.set_nodelay(true)?;
+    // A Redis client may stay silent for ever, so nothing else would notice that its machine is gone.
+    rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
+    let (addresses, place, server) = ((stream.peer_addr()?, stream.local_addr()?), clients.token(), server.clone());
+    arbiters.spawn(move || async move {
+        if let Ok(stream) = TcpStream::from_std(stream) {
+            Connection::new(&server, &stream, addresses).serve().await;
+        }
+        drop(place);
+    });
+    Ok(())
+}

@@ -1,0 +1,80 @@
+//! The bytes of replies that the client has yet to take.
+
+use std::collections::VecDeque;
+use std::fmt::{Display, Write};
+use std::io::{self, IoSlice};
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::net::TcpStream;
+
+/// A value of this size is sent from where it is, and not copied.
+const CHUNK_BYTES: usize = 16 << 10;
+const CHUNKS_AT_ONCE: usize = 64;
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    chunks: VecDeque<Bytes>,
+    chunk_bytes: usize,
+    /// Follows the chunks.
+    tail: BytesMut,
+}
+
+impl Outbox {
+    pub fn len(&self) -> usize {
+        self.chunk_bytes + self.tail.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn line(&mut self, mark: char, text: impl Display) {
+        if self.tail.len() >= CHUNK_BYTES {
+            self.seal();
+        }
+        write!(self.tail, "{mark}{text}\r\n").expect("the buffer grows");
+    }
+
+    pub fn bulk(&mut self, mark: char, bytes: Bytes) {
+        self.line(mark, bytes.len());
+        if bytes.len() < CHUNK_BYTES {
+            self.tail.extend_from_slice(&bytes);
+        } else {
+            self.seal();
+            self.push(bytes);
+        }
+        self.tail.extend_from_slice(b"\r\n");
+    }
+
+    /// Waits until the socket has taken some. Dropping the future loses nothing.
+    pub async fn send(&mut self, socket: &TcpStream) -> io::Result<()> {
+        self.seal();
+        let slices: Vec<IoSlice<'_>> =
+            self.chunks.iter().take(CHUNKS_AT_ONCE).map(|chunk| IoSlice::new(chunk)).collect();
+        let mut sent = loop {
+            socket.writable().await?;
+            match socket.try_write_vectored(&slices) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => break sent?,
+            }
+        };
+        self.chunk_bytes -= sent;
+        while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() <= sent) {
+            sent -= chunk.len();
+        }
+        self.chunks.front_mut().into_iter().for_each(|chunk| chunk.advance(sent));
+        Ok(())
+    }
+
+    fn seal(&mut self) {
+        if !self.tail.is_empty() {
+            let chunk = self.tail.split().freeze();
+            self.push(chunk);
+        }
+    }
+
+    fn push(&mut self, chunk: Bytes) {
+        self.chunk_bytes += chunk.len();
+        self.chunks.push_back(chunk);
+    }
+}

@@ -1,0 +1,238 @@
+//! `CLIENT TRACKING`: telling a client when the keys that it may have kept change.
+//!
+//! Each tracking connection reads the node's history at its own pace. A reply can be older than what has been read of
+//! that, so it is followed at once by a notice for whatever changed in between. As in Redis, a key is one name in all
+//! databases.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use freshbound_client::clock;
+use freshbound_protocol::feed::{Cause, Changes, History, Invalidation, Target};
+use freshbound_protocol::id::{Position, SpaceId, Version, WriterId};
+use hashlink::LinkedHashSet;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::SPACES;
+use crate::feed::{Holder, Schema};
+
+/// Past this, the client is told to drop the keys that it read longest ago.
+const MOST_KEY_BYTES: usize = 32 << 20;
+const KEY_OVERHEAD: usize = 80;
+
+/// A node cannot be counted on to renew its proof in less, so a tighter bound would drop everything all the time.
+const SHORTEST_LAPSE: Duration = Duration::from_millis(100);
+
+/// What a client is to drop.
+pub(super) enum Notice {
+    Keys(Vec<Bytes>),
+    Everything,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// Every key that the client reads.
+    #[default]
+    Reads,
+    /// Those that it reads after `CLIENT CACHING YES`.
+    OptIn,
+    /// All but those that it reads after `CLIENT CACHING NO`.
+    OptOut,
+    /// Every key with one of the prefixes.
+    Broadcast,
+}
+
+#[derive(Default)]
+pub(super) struct Options {
+    pub mode: Mode,
+    pub prefixes: Vec<Bytes>,
+    pub skips_own_writes: bool,
+    /// The id of the connection that gets the notices.
+    pub redirect: Option<i64>,
+}
+
+pub(super) struct Tracking<'a> {
+    pub options: Options,
+    holder: &'a Holder,
+    writer: WriterId,
+    read: Position,
+    index: watch::Receiver<u64>,
+    keys: LinkedHashSet<Bytes>,
+    key_bytes: usize,
+    databases: Databases,
+    /// The client has been told to drop everything for want of a proof, and has read nothing since.
+    has_lapsed: bool,
+}
+
+/// The databases that exist under a schema.
+struct Databases {
+    schema: Arc<Schema>,
+    ids: Vec<SpaceId>,
+    tightest_bound: Duration,
+}
+
+impl Databases {
+    fn of(schema: Arc<Schema>) -> Self {
+        let spaces = || SPACES.iter().filter_map(|name| schema.space(name).ok());
+        let tightest_bound = spaces().map(|space| schema.bound(space)).min().unwrap_or(schema.settings.max_staleness);
+        Self { ids: spaces().map(|space| space.id).collect(), tightest_bound, schema }
+    }
+}
+
+/// What an invalidation means to a client.
+enum Effect<'c> {
+    Key { key: &'c Bytes, is_told: bool },
+    Everything,
+}
+
+impl<'a> Tracking<'a> {
+    pub fn start(holder: &'a Holder, writer: WriterId, options: Options) -> Self {
+        let (index, read) = (holder.watch_index(), holder.cache.with_history(History::position));
+        let (keys, key_bytes, has_lapsed) = Default::default();
+        Self {
+            options,
+            holder,
+            writer,
+            read,
+            index,
+            keys,
+            key_bytes,
+            databases: Databases::of(holder.schema()),
+            has_lapsed,
+        }
+    }
+
+    /// Waits until there may be something to tell. `bound` is the connection's. Dropping the future loses nothing.
+    pub async fn next_notices(&mut self, bound: Option<Duration>) -> Vec<Notice> {
+        let (holder, has_lapsed) = (self.holder, self.has_lapsed);
+        let bound = bound.unwrap_or(self.databases.tightest_bound).max(SHORTEST_LAPSE);
+        tokio::select! {
+            biased;
+            () = until_unproven(holder, bound), if !has_lapsed => {
+                self.has_lapsed = true;
+                return vec![self.forget_everything()];
+            }
+            _ = async { holder.prove(clock::now(), bound / 2).await }, if has_lapsed => self.has_lapsed = false,
+            _ = self.index.changed() => {}
+        }
+        self.catch_up()
+    }
+
+    /// What has changed up to the node's position.
+    pub fn catch_up(&mut self) -> Vec<Notice> {
+        let mut notices = Vec::new();
+        loop {
+            let (position, unread) = self.holder.unread_changes(Some(self.read));
+            let Some(unread) = unread else {
+                self.read = position;
+                return vec![self.forget_everything()];
+            };
+            // It is taken after the changes, and so has every space that they name, unless that was dropped.
+            let schema = self.holder.schema();
+            if !Arc::ptr_eq(&schema, &self.databases.schema) {
+                self.databases = Databases::of(schema);
+            }
+            unread.iter().for_each(|changes| self.carry_out(changes, &mut notices));
+            if self.read == position {
+                return notices;
+            }
+        }
+    }
+
+    /// Notes keys whose reply has just been queued. It reflects the log up to `index`, and the versions up to `version`.
+    pub fn remember<'k>(&mut self, keys: impl Iterator<Item = &'k Bytes>, index: u64, version: Version) -> Vec<Notice> {
+        self.has_lapsed = false;
+        let Some(later) = self.holder.changes_after(index) else { return vec![self.forget_everything()] };
+        let mut keys: HashSet<&Bytes> = keys.collect();
+        let mut dropped = Vec::new();
+        let passed = later.iter().take_while(|changes| changes.position.index <= self.read.index);
+        for invalidation in passed.flat_map(|changes| &changes.invalidations).filter(|it| it.version > version) {
+            match self.effect(invalidation) {
+                Some(Effect::Key { key, is_told }) if keys.remove(key) && is_told => dropped.push(key.clone()),
+                Some(Effect::Everything) => return vec![self.forget_everything()],
+                _ => {}
+            }
+        }
+        if self.options.mode == Mode::Broadcast {
+            dropped.retain(|key| self.has_prefix(key));
+            keys.clear();
+        }
+        for key in keys {
+            if self.keys.insert(key.clone()) {
+                self.key_bytes += KEY_OVERHEAD + key.len();
+            }
+        }
+        while self.key_bytes > MOST_KEY_BYTES
+            && let Some(oldest) = self.keys.pop_front()
+        {
+            self.key_bytes -= KEY_OVERHEAD + oldest.len();
+            dropped.push(oldest);
+        }
+        dropped.into_iter().map(|key| Notice::Keys(vec![key])).collect()
+    }
+
+    fn carry_out(&mut self, changes: &Changes, notices: &mut Vec<Notice>) {
+        self.read = changes.position;
+        let (mut broadcast, mut last_emptied) = (BTreeSet::new(), false);
+        for effect in changes.invalidations.iter() {
+            let Some(effect) = self.effect(effect) else { continue };
+            let was_emptied = std::mem::replace(&mut last_emptied, matches!(effect, Effect::Everything));
+            match effect {
+                // `FLUSHALL` clears several spaces.
+                Effect::Everything if was_emptied => {}
+                Effect::Everything => notices.push(self.forget_everything()),
+                Effect::Key { key, is_told } if self.options.mode == Mode::Broadcast => {
+                    broadcast.extend((is_told && self.has_prefix(key)).then_some(key));
+                }
+                Effect::Key { key, is_told } if self.keys.remove(key) => {
+                    self.key_bytes -= KEY_OVERHEAD + key.len();
+                    notices.extend(is_told.then(|| Notice::Keys(vec![key.clone()])));
+                }
+                Effect::Key { .. } => {}
+            }
+        }
+        notices.extend((!broadcast.is_empty()).then(|| Notice::Keys(broadcast.into_iter().cloned().collect())));
+    }
+
+    fn effect<'c>(&self, invalidation: &'c Invalidation) -> Option<Effect<'c>> {
+        let is_skipped = self.options.skips_own_writes && invalidation.writer == Some(self.writer);
+        match &invalidation.target {
+            // The schema no longer says which space it was.
+            Target::Dropped => Some(Effect::Everything),
+            _ if !self.databases.ids.contains(&invalidation.space) => None,
+            Target::Key { key, cause: Cause::Evicted } => Some(Effect::Key { key, is_told: true }),
+            Target::Key { key, .. } | Target::Fields { key, .. } => Some(Effect::Key { key, is_told: !is_skipped }),
+            Target::AnyKey | Target::Cleared => Some(Effect::Everything),
+            Target::Settings | Target::Hidden { .. } | Target::Results => None,
+        }
+    }
+
+    fn has_prefix(&self, key: &[u8]) -> bool {
+        self.options.prefixes.iter().any(|prefix| key.starts_with(prefix))
+    }
+
+    fn forget_everything(&mut self) -> Notice {
+        (self.keys, self.key_bytes) = Default::default();
+        Notice::Everything
+    }
+}
+
+impl Notice {
+    pub fn weight(&self) -> usize {
+        KEY_OVERHEAD
+            + if let Notice::Keys(keys) = self { keys.iter().map(|key| KEY_OVERHEAD + key.len()).sum() } else { 0 }
+    }
+}
+
+/// Ends once the node's proof is older than `bound`. It asks for new ones in time, as a read would.
+async fn until_unproven(holder: &Holder, bound: Duration) {
+    while let Some(age) = holder.cache.freshness().age_within(clock::now(), bound) {
+        match (bound / 2).checked_sub(age) {
+            Some(quiet) => sleep(quiet).await,
+            None => drop(timeout(bound - age, holder.prove(clock::now(), bound / 4)).await),
+        }
+    }
+}
