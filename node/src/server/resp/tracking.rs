@@ -108,7 +108,8 @@ impl<'a> Tracking<'a> {
     /// Waits until there may be something to tell. `bound` is the connection's. Dropping the future loses nothing.
     pub async fn next_notices(&mut self, bound: Option<Duration>) -> Vec<Notice> {
         let (holder, has_lapsed) = (self.holder, self.has_lapsed);
-        let bound = bound.unwrap_or(self.databases.tightest_bound).max(SHORTEST_LAPSE);
+        // What a client keeps of a strong read is not strong, however soon it is told.
+        let bound = bound.filter(|bound| !bound.is_zero()).unwrap_or(self.databases.tightest_bound).max(SHORTEST_LAPSE);
         tokio::select! {
             biased;
             () = until_unproven(holder, bound), if !has_lapsed => {
