@@ -36,6 +36,7 @@ async fn bad_requests_get_their_cause_and_spare_the_other_connections() {
     for command in ["LPUSH l a", "EVAL x 0", "CONFIG SET save 1", "CLIENT PAUSE 1", "SUBSCRIBE news"] {
         assert!(good.ask(command).await.contains("not offered"), "{command}");
     }
+    assert!(good.ask(&format!("MULTI\n{}EXEC", "COMMAND\n".repeat(129))).await.ends_with("previous errors."));
     let undone = good.ask("MULTI\nINCR n\nSETRANGE k 9000000 x\nEXEC\nGET n").await;
     assert!(
         undone.contains("-EXECABORT") && undone.contains("bytes in a value") && undone.ends_with(" $4"),

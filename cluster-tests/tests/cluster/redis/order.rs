@@ -60,6 +60,13 @@ async fn transactions_are_atomic_across_nodes() {
         assert_eq!(other.ask("EXEC").await, outcome, "{meanwhile}");
     }
 
+    // So many keys are announced as their whole space.
+    assert_eq!(other.ask("WATCH w").await, "+OK");
+    let pairs = (0..300).flat_map(|number| [format!("{number:016000}"), String::new()]);
+    writer.call(&["MSET", "w", "1"].map(String::from).into_iter().chain(pairs).collect::<Vec<_>>()).await.unwrap();
+    writer.ask("DEL w").await;
+    assert_eq!(other.ask("MULTI\nSET x 2\nEXEC").await, "+OK +QUEUED *-1");
+
     let write = async {
         for _ in 0..150 {
             writer.ask("MULTI\nINCR a\nINCR b\nEXEC").await;

@@ -118,3 +118,31 @@ async fn a_node_that_cannot_prove_freshness_tells_its_clients_to_drop_everything
     connect(cluster.node(node)).await.ask("SET k v").await;
     assert!(told(&mut broadcast).await.contains("*[$k]"));
 }
+
+#[tokio::test]
+async fn a_read_in_a_transaction_is_tracked_whatever_came_before_it_there() {
+    let cluster = Cluster::start(1).await;
+    let mut writer = connect(cluster.node(0)).await;
+    for (options, before) in [("NOLOOP", "SET k own"), ("OPTIN", "CLIENT CACHING YES")] {
+        let mut redis = tracking(cluster.node(0), options).await;
+        redis.ask(&format!("MULTI\n{before}\nGET k\nEXEC")).await;
+        writer.ask("SET k theirs").await;
+        assert_eq!(told(&mut redis).await, "*[$k]", "{options}");
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_keeps_what_it_wrote_hears_of_a_later_write_after_its_own_reply() {
+    let cluster = Cluster::start(1).await;
+    let (mut redis, mut rival) = (tracking(cluster.node(0), "BCAST NOLOOP").await, connect(cluster.node(0)).await);
+    let mut overwritten = 0;
+    for _ in 0..40 {
+        redis.send(b"SET k mine\r\n").await.unwrap();
+        rival.ask("SET k theirs").await;
+        while redis.hear(1).await != "+OK" {}
+        let is_overwritten = rival.ask("GET k").await == "$theirs";
+        assert!(told(&mut redis).await.contains("$k") || !is_overwritten);
+        overwritten += usize::from(is_overwritten);
+    }
+    assert!(overwritten > 0, "the rival never came second");
+}

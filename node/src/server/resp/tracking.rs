@@ -152,12 +152,16 @@ impl<'a> Tracking<'a> {
         let passed = later.iter().take_while(|changes| changes.position.index <= self.read.index);
         for invalidation in passed.flat_map(|changes| &changes.invalidations).filter(|it| it.version > version) {
             match self.effect(invalidation) {
-                Some(Effect::Key { key, is_told }) if keys.remove(key) && is_told => dropped.push(key.clone()),
+                Some(Effect::Key { key, is_told: true }) if keys.remove(key) => dropped.push(key.clone()),
+                // A client that hears of every key may keep what it wrote too.
+                Some(Effect::Key { key, .. }) if self.is_broadcast() && invalidation.writer == Some(self.writer) => {
+                    keys.insert(key);
+                }
                 Some(Effect::Everything) => return vec![self.forget_everything()],
                 _ => {}
             }
         }
-        if self.options.mode == Mode::Broadcast {
+        if self.is_broadcast() {
             dropped.retain(|key| self.has_prefix(key));
             keys.clear();
         }
@@ -178,14 +182,14 @@ impl<'a> Tracking<'a> {
     fn carry_out(&mut self, changes: &Changes, notices: &mut Vec<Notice>) {
         self.read = changes.position;
         let (mut broadcast, mut last_emptied) = (BTreeSet::new(), false);
-        for effect in changes.invalidations.iter() {
-            let Some(effect) = self.effect(effect) else { continue };
+        for invalidation in &changes.invalidations {
+            let Some(effect) = self.effect(invalidation) else { continue };
             let was_emptied = std::mem::replace(&mut last_emptied, matches!(effect, Effect::Everything));
             match effect {
                 // `FLUSHALL` clears several spaces.
                 Effect::Everything if was_emptied => {}
                 Effect::Everything => notices.push(self.forget_everything()),
-                Effect::Key { key, is_told } if self.options.mode == Mode::Broadcast => {
+                Effect::Key { key, is_told } if self.is_broadcast() => {
                     broadcast.extend((is_told && self.has_prefix(key)).then_some(key));
                 }
                 Effect::Key { key, is_told } if self.keys.remove(key) => {
@@ -209,6 +213,10 @@ impl<'a> Tracking<'a> {
             Target::AnyKey | Target::Cleared => Some(Effect::Everything),
             Target::Settings | Target::Hidden { .. } | Target::Results => None,
         }
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        self.options.mode == Mode::Broadcast
     }
 
     fn has_prefix(&self, key: &[u8]) -> bool {

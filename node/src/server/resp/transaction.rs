@@ -1,17 +1,22 @@
 //! `MULTI` and `WATCH`: a transaction is one program, with a guard for each key that is watched.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::feed::{Cause, Invalidation, Target};
 use freshbound_protocol::id::Version;
+use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::{About, Guard, Program, Refusal, Size, Step};
 
 use super::SPACES;
 use super::commands::Plan;
 use super::job::{Assembly, Job, Part};
 use crate::feed::Holder;
+
+/// Nothing else bounds the size of their replies.
+const CONTROLS: Limit = Limit { name: "commands about the connection or the node in a transaction", most: 128 };
 
 /// The commands between `MULTI` and `EXEC`.
 pub(super) struct Queue {
@@ -20,17 +25,20 @@ pub(super) struct Queue {
     /// A command was refused, so `EXEC` will be.
     pub is_spoilt: bool,
     pub size: Size,
+    controls: usize,
     steps: Vec<Step>,
     parts: Vec<Part>,
 }
 
 impl Queue {
     pub fn new(database: usize) -> Self {
-        Self { database, is_spoilt: false, size: Size::default(), steps: Vec::new(), parts: Vec::new() }
+        Self { database, is_spoilt: false, size: Size::default(), controls: 0, steps: Vec::new(), parts: Vec::new() }
     }
 
     /// To be called for each command before it is added.
-    pub fn count(&mut self, words: &[&[u8]]) -> Result<(), Refusal> {
+    pub fn count(&mut self, words: &[&[u8]], is_control: bool) -> Result<(), Refusal> {
+        self.controls += usize::from(is_control);
+        CONTROLS.check(self.controls)?;
         words.iter().for_each(|word| self.size.add(word.len()));
         self.size.check()
     }
@@ -84,11 +92,11 @@ impl Watches {
         since: u64,
     ) -> Result<(), Refusal> {
         for (key, about) in keys.iter().zip(found) {
-            self.keys.entry((database, key.clone())).or_insert_with(|| {
+            if let Entry::Vacant(unwatched) = self.keys.entry((database, key.clone())) {
                 self.size.add(key.len());
-                Watch { version: about.map(|about| about.version), since }
-            });
-            self.size.check()?;
+                self.size.check()?;
+                unwatched.insert(Watch { version: about.map(|about| about.version), since });
+            }
         }
         Ok(())
     }
@@ -98,21 +106,24 @@ impl Watches {
         self.keys.values().filter(|watch| watch.version.is_none()).map(|watch| watch.since).min()
     }
 
-    /// Whether a key that was absent has been written since, as far as the node's history reaches. If it is gone again,
-    /// its guard cannot tell. The transaction would be serializable all the same, but Redis aborts it.
-    pub fn has_absent_key_been_written(&self, holder: &Holder) -> bool {
+    /// Whether a key that was absent may have been written since. If it is gone again its guard cannot tell, although
+    /// the client may have read it in between.
+    pub fn may_absent_key_have_been_written(&self, holder: &Holder) -> bool {
         let Some(since) = self.absent_since() else { return false };
-        let (schema, databases) =
-            (holder.schema(), self.keys.keys().map(|(database, _)| *database).collect::<HashSet<_>>());
-        let ids: Vec<_> =
-            databases.into_iter().filter_map(|it| Some((schema.space(SPACES[it]).ok()?.id, it))).collect();
-        let writes_absent_key = |invalidation: &Invalidation, index| {
-            let Target::Key { key, cause: Cause::Written } = &invalidation.target else { return false };
-            let database = ids.iter().find(|(id, _)| *id == invalidation.space).map(|(_, database)| *database);
-            let watch = database.and_then(|database| self.keys.get(&(database, key.clone())));
-            watch.is_some_and(|watch| watch.version.is_none() && watch.since < index)
+        let Some(later) = holder.changes_after(since) else { return true };
+        let schema = holder.schema();
+        let ids = SPACES.map(|name| schema.space(name).ok().map(|space| space.id));
+        let may_write = |invalidation: &Invalidation, index| match (
+            &invalidation.target,
+            ids.iter().position(|&id| id == Some(invalidation.space)),
+        ) {
+            (Target::Key { key, cause: Cause::Written }, Some(database)) => {
+                let watch = self.keys.get(&(database, key.clone()));
+                watch.is_some_and(|watch| watch.version.is_none() && watch.since < index)
+            }
+            (Target::AnyKey, Some(_)) | (Target::Dropped, _) => true,
+            _ => false,
         };
-        let later = holder.changes_after(since).unwrap_or_default();
-        later.iter().any(|changes| changes.invalidations.iter().any(|it| writes_absent_key(it, changes.position.index)))
+        later.iter().any(|changes| changes.invalidations.iter().any(|it| may_write(it, changes.position.index)))
     }
 }

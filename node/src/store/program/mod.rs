@@ -19,7 +19,6 @@ use freshbound_protocol::time::LogTime;
 
 use self::look::Looker;
 use super::catalog::SPACES_KEY;
-use super::command::CHANGED_BYTES;
 use super::draft::{Data, Stop};
 use super::tally::Sight;
 use super::view::View;
@@ -27,6 +26,9 @@ use super::view::View;
 /// Every replica waits for these, with all the writes behind them.
 const ROWS_IN_LOG: Limit = Limit { name: "keys and fields that a transaction passes over", most: 1 << 19 };
 const ROWS_IN_VIEW: Limit = Limit { name: "keys and fields that a read passes over (use SCAN)", most: 1 << 24 };
+
+/// It is less than for other writes, which carry most of what they change.
+const CHANGED_BYTES: Limit = Limit { name: "bytes that a command or a transaction changes", most: 128 << 20 };
 
 /// What passing a row adds to the cost of an entry, which is in bytes.
 const ROW_COST: usize = 32;

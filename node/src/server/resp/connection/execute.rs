@@ -64,7 +64,7 @@ impl Connection<'_> {
             return Ok(());
         }
         if let (Run::Data(_) | Run::Control(_), Some(queue)) = (command.run, &mut choices.queue)
-            && let Err(refusal) = queue.count(request)
+            && let Err(refusal) = queue.count(request, matches!(command.run, Run::Control(_)))
         {
             self.refuse(refusal.into());
             return Ok(());
@@ -145,7 +145,7 @@ impl Connection<'_> {
         } else if watches.absent_since().is_some() {
             self.drain().await?;
             match self.in_time(holder.prove(self.arrived, Duration::ZERO)).await? {
-                Ok(_) => watches.has_absent_key_been_written(holder).then_some(Reply::NilArray),
+                Ok(_) => watches.may_absent_key_have_been_written(holder).then_some(Reply::NilArray),
                 Err(cause) => Some(not_done(&cause)),
             }
         } else {
@@ -228,16 +228,18 @@ impl Connection<'_> {
     }
 
     /// Writes the reply, behind the notices that are due. What was seen reflects `index` and `version`, or more.
-    fn finish(&mut self, Job { program, assembly, is_tracked }: Job, seen: Vec<Seen>, index: u64, version: Version) {
+    fn finish(&mut self, job: Job, seen: Vec<Seen>, index: u64, version: Version) {
         self.session.track(Tracking::catch_up);
-        let was_tracking = self.session.choices.tracking.is_some();
-        let reply = assembly.succeed(seen, &mut self.session);
+        // A transaction's own commands can turn tracking on, or make an exception of it.
+        let is_tracked = job.is_tracked || job.has_controls();
+        let reply = job.assembly.succeed(seen, &mut self.session);
         self.session.write(reply);
-        let keys =
-            program.steps.iter().flat_map(|step| if let Act::Look(look) = &step.act { look.keys() } else { &[] });
-        // A transaction can turn tracking on itself.
-        if (is_tracked || !was_tracking) && keys.clone().next().is_some() {
-            self.session.track(|tracking| tracking.remember(keys, index, version));
-        }
+        let looks =
+            job.program.steps.iter().filter_map(|step| if let Act::Look(look) = &step.act { Some(look) } else { None });
+        let keys = looks.flat_map(Look::keys);
+        self.session.track(|tracking| {
+            let has_news = keys.clone().next().is_some() || (tracking.is_broadcast() && !job.program.only_looks());
+            if is_tracked && has_news { tracking.remember(keys, index, version) } else { Vec::new() }
+        });
     }
 }
