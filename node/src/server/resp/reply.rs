@@ -57,7 +57,9 @@ impl Reply {
         let (mark, length, items): (_, _, Vec<Reply>) = match self {
             Reply::Status(status) => return out.line('+', status),
             // An error can quote a client's words, which must not end it.
-            Reply::Error(error) => return out.line('-', error.replace(['\r', '\n'], " ")),
+            Reply::Error(error) => {
+                return out.line('-', error.trim_end_matches(['\r', '\n']).replace(['\r', '\n'], " "));
+            }
             Reply::Integer(number) => return out.line(':', number),
             Reply::Bulk(bytes) => return out.bulk('$', bytes),
             Reply::Text(text) if is_three => return out.bulk('=', format!("txt:{text}").into()),

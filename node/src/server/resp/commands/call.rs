@@ -113,8 +113,9 @@ pub(super) fn keyword(word: &[u8]) -> String {
     shown(word).to_ascii_lowercase()
 }
 
+/// Redis reads it as a string of C, which ends at a zero.
 pub(super) fn shown(word: &[u8]) -> Cow<'_, str> {
-    String::from_utf8_lossy(&word[..word.len().min(LONGEST_SHOWN)])
+    String::from_utf8_lossy(&word[..word.iter().take(LONGEST_SHOWN).take_while(|&&byte| byte != 0).count()])
 }
 
 pub(super) fn database(word: &[u8]) -> Result<usize, Reply> {

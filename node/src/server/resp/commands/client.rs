@@ -4,7 +4,7 @@ use bytes::Bytes;
 use freshbound_protocol::limits::{KEY_BYTES, Limit};
 
 use super::call::{integer, keyword, shown};
-use super::{unknown_subcommand, wrong_arity};
+use super::unknown_subcommand;
 use crate::server::resp::reply::Reply;
 use crate::server::resp::session::Session;
 use crate::server::resp::tracking::{Mode, Options, Tracking};
@@ -34,12 +34,6 @@ pub(super) fn client(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply
         },
         ("tracking", [switch, options @ ..]) => tracking(session, switch, options)?,
         ("caching", [answer]) => caching(session, answer)?,
-        (
-            "id" | "info" | "getname" | "getredir" | "trackinginfo" | "setname" | "setinfo" | "tracking" | "caching",
-            _,
-        ) => {
-            return Err(wrong_arity(&format!("client|{subcommand}")));
-        }
         _ => return Err(unknown_subcommand(words[0])),
     }
     Ok(Reply::OK)
@@ -90,7 +84,8 @@ fn turn_on(session: &mut Session<'_>, mut options: Options, modes: [bool; 3]) ->
     let old = session.choices.tracking.as_ref().map(|tracking| &tracking.options);
     let no_switch = |what| {
         format!(
-            "You can't switch {what} before disabling tracking for this client, and then re-enabling it with a different mode."
+            "You can't switch {what} before disabling tracking for this client, and then re-enabling it with a \
+             different mode."
         )
     };
     options.mode = match (modes, old.map(|old| old.mode)) {
@@ -100,7 +95,7 @@ fn turn_on(session: &mut Session<'_>, mut options: Options, modes: [bool; 3]) ->
         ([broadcasts, ..], Some(old)) if broadcasts != (old == Mode::Broadcast) => Err(no_switch("BCAST mode on/off")),
         ([true, false, false], _) => Ok(Mode::Broadcast),
         ([true, ..], _) => Err("OPTIN and OPTOUT are not compatible with BCAST".to_owned()),
-        ([_, true, true], _) => Err("You can't use both OPTIN and OPTOUT".to_owned()),
+        ([_, true, true], _) => Err("You can't specify both OPTIN mode and OPTOUT mode".to_owned()),
         ([_, true, _], Some(Mode::OptOut)) | ([.., true], Some(Mode::OptIn)) => Err(no_switch("OPTIN/OPTOUT mode")),
         ([_, true, _], _) => Ok(Mode::OptIn),
         ([.., true], _) => Ok(Mode::OptOut),
@@ -109,23 +104,33 @@ fn turn_on(session: &mut Session<'_>, mut options: Options, modes: [bool; 3]) ->
     .map_err(Reply::error)?;
 
     let mut prefixes = old.map(|old| old.prefixes.clone()).unwrap_or_default();
-    if options.mode == Mode::Broadcast && options.prefixes.is_empty() && !prefixes.contains(&Bytes::new()) {
+    check_overlaps(&prefixes, &options.prefixes)?;
+    if options.mode == Mode::Broadcast && options.prefixes.is_empty() {
         prefixes.push(Bytes::new());
     }
-    for new in std::mem::take(&mut options.prefixes) {
-        if let Some(other) = prefixes.iter().find(|other| other.starts_with(&new) || new.starts_with(other)) {
-            let (new, other) = (shown(&new), shown(other));
-            return Err(Reply::error(format_args!(
-                "Prefix '{new}' overlaps with an existing prefix '{other}'. Prefixes for a single client must not overlap."
-            )));
-        }
-        prefixes.push(new);
-    }
+    prefixes.append(&mut options.prefixes);
+    prefixes.sort();
+    prefixes.dedup();
     PREFIXES.check(prefixes.len())?;
     let options = Options { prefixes, ..options };
     match &mut session.choices.tracking {
         Some(tracking) => tracking.options = options,
         off => *off = Some(Tracking::start(&session.server.node.holder, session.writer, options)),
+    }
+    Ok(())
+}
+
+fn check_overlaps(existing: &[Bytes], provided: &[Bytes]) -> Result<(), Reply> {
+    for (at, new) in provided.iter().enumerate() {
+        for (which, others) in [("an existing", existing), ("another provided", &provided[at + 1..])] {
+            if let Some(other) = others.iter().find(|other| other.starts_with(new) || new.starts_with(other)) {
+                let (new, other) = (shown(new), shown(other));
+                return Err(Reply::error(format_args!(
+                    "Prefix '{new}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not \
+                     overlap."
+                )));
+            }
+        }
     }
     Ok(())
 }

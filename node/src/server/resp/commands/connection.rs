@@ -8,7 +8,7 @@ use freshbound_protocol::resp;
 use super::call::{database, keyword, shown};
 use super::client::plain_word;
 use super::server::REDIS_VERSION;
-use super::{Call, Plan, Planned, wrong_arity};
+use super::{Call, Plan, Planned, table, wrong_arity};
 use crate::server::resp::reply::{Protocol, Reply};
 use crate::server::resp::session::{CHANNEL, Choices, Session};
 use crate::settings::units::parse_bound;
@@ -134,9 +134,12 @@ pub(in crate::server::resp) fn while_subscribed(call: &Call<'_>) -> Option<Reply
         "subscribe" | "unsubscribe" | "quit" | "reset" => None,
         "ping" if call.words.len() > 1 => None,
         "ping" => Some(Reply::array([Bytes::from("pong"), call.all(0).pop().unwrap_or_default()])),
-        other => Some(Reply::error(format_args!(
-            "Can't execute '{other}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this \
-             context"
-        ))),
+        other => {
+            let name = table::subcommand(other, call.words).map_or(other.to_owned(), |(it, _)| format!("{other}|{it}"));
+            Some(Reply::error(format_args!(
+                "Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in \
+                 this context"
+            )))
+        }
     }
 }

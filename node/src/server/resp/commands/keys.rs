@@ -28,7 +28,7 @@ pub(super) fn ttl(call: &Call<'_>, Timing { millis_in_unit, is_absolute }: Timin
         Some(About { deadline: None, .. }) => Reply::Integer(-1),
         Some(About { deadline: Some(deadline), now, .. }) => {
             let millis = deadline.millis() - if is_absolute { 0 } else { now.millis() };
-            Reply::Integer(millis.saturating_add(millis_in_unit / 2) / millis_in_unit)
+            Reply::Integer(millis / millis_in_unit + i64::from(2 * (millis % millis_in_unit) >= millis_in_unit))
         }
     })
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use freshbound_protocol::limits::REQUEST_ITEMS;
 use freshbound_protocol::message::{Collection, Look, Seen};
 
-use super::call::{integer, keyword};
+use super::call::{integer, keyword, shown};
 use super::hashes::pairs;
 use super::{Call, Planned};
 use crate::server::resp::reply::Reply;
@@ -68,8 +68,11 @@ pub(super) fn hscan(call: &Call<'_>) -> Planned {
 
 /// The name that a cursor stands for.
 fn resume(call: &Call<'_>, at: usize) -> Result<Bytes, Reply> {
-    let cursor =
-        str::from_utf8(call.words[at]).ok().and_then(|text| if text.is_empty() { Some(0) } else { text.parse().ok() });
+    // As C's `strtoul` reads it.
+    let cursor = match &*shown(call.words[at]) {
+        "" => Some(0),
+        text => text.parse().or_else(|_| text.parse().map(i64::cast_unsigned)).ok(),
+    };
     let unknown =
         || Reply::error("invalid cursor: this node did not give it out, or has forgotten it. Start again at 0");
     call.cursors.name(cursor.ok_or_else(|| Reply::error("invalid cursor"))?).ok_or_else(unknown)

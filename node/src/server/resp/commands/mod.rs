@@ -33,12 +33,12 @@ type Planned = Result<Plan, Reply>;
 /// A command about the connection or the node, given the words after its name.
 pub(super) type Control = fn(&mut Session<'_>, &[&[u8]]) -> Result<Reply, Reply>;
 
-/// The command of this name, if it takes that many words.
+/// The command of this name, if it takes these words.
 pub(super) fn find(name: &[u8], words: &[&[u8]]) -> Result<&'static Command, Reply> {
     // Clients look for the first words, to do without a command that a server lacks.
     let unknown = || Reply::error(format_args!("unknown command '{}': it is not offered by Freshbound", shown(name)));
     let command = table::find(name).ok_or_else(unknown)?;
-    if command.takes(words.len()) { Ok(command) } else { Err(wrong_arity(command.name)) }
+    command.check(words).map(|()| command)
 }
 
 fn wrong_arity(name: &str) -> Reply {

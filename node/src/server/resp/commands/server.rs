@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_client::clock;
-use freshbound_protocol::limits::VALUE_BYTES;
+use freshbound_protocol::limits::{Limit, VALUE_BYTES};
 use freshbound_protocol::message::WhenFull;
 use freshbound_protocol::pattern;
 
 use super::call::keyword;
 use super::table::{self, COMMANDS, Command};
-use super::{unknown_subcommand, wrong_arity};
+use super::unknown_subcommand;
 use crate::consensus::wall_time;
 use crate::server::node::Node;
 use crate::server::resp::reply::Reply;
@@ -22,8 +22,7 @@ use crate::source::Source;
 /// redis-py caches on its own side only for a server that says at least this.
 pub(super) const REDIS_VERSION: &str = "7.4.0";
 
-/// `COMMAND INFO` describes no more at once.
-const MOST_DESCRIBED: usize = 1024;
+const DESCRIBED: Limit = Limit { name: "commands that are described at once", most: 1024 };
 
 type Section = (&'static str, Vec<(String, String)>);
 
@@ -103,12 +102,8 @@ fn eviction(node: &Node) -> &'static str {
     if evicts { "allkeys-lru" } else { "noeviction" }
 }
 
+/// `GET` is its only subcommand.
 pub(super) fn config(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, Reply> {
-    let patterns: Vec<String> = match (&*keyword(words[0]), &words[1..]) {
-        ("get", []) => return Err(wrong_arity("config|get")),
-        ("get", patterns) => patterns.iter().map(|pattern| keyword(pattern)).collect(),
-        _ => return Err(unknown_subcommand(words[0])),
-    };
     let node = &session.server.node;
     let parameters = [
         ("appendfsync", "always".to_owned()),
@@ -124,9 +119,13 @@ pub(super) fn config(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply
         ("save", String::new()),
         ("timeout", "0".to_owned()),
     ];
-    let is_wanted = |name: &str| patterns.iter().any(|it| pattern::matches(it.as_bytes(), name.as_bytes()));
-    let wanted = parameters.into_iter().filter(|(name, _)| is_wanted(name));
-    Ok(Reply::Map(wanted.map(|(name, value)| (name.into(), value.into())).collect()))
+    let wanted = parameters.into_iter().filter_map(|(name, value)| {
+        let word = words[1..].iter().find(|word| pattern::matches(keyword(word).as_bytes(), name.as_bytes()))?;
+        // A name comes back as the client spelt it.
+        let spelt = if word.eq_ignore_ascii_case(name.as_bytes()) { word } else { name.as_bytes() };
+        Some((Bytes::copy_from_slice(spelt).into(), value.into()))
+    });
+    Ok(Reply::Map(wanted.collect()))
 }
 
 pub(super) fn command(_: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, Reply> {
@@ -135,7 +134,8 @@ pub(super) fn command(_: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, Rep
         ("count", []) => Ok(Reply::Integer(COMMANDS.len() as i64)),
         ("list", []) => Ok(Reply::array(COMMANDS.iter().map(|command| command.name))),
         ("info", []) => Ok(Reply::array(COMMANDS.iter().map(describe))),
-        ("info", names) if names.len() <= MOST_DESCRIBED => {
+        ("info", names) => {
+            DESCRIBED.check(names.len())?;
             Ok(Reply::array(names.iter().map(|name| table::find(name).map_or(Reply::Nil, describe))))
         }
         ("getkeys", [name, words @ ..]) => {
@@ -150,7 +150,6 @@ pub(super) fn command(_: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, Rep
             let keys = words[..usize::try_from(last).unwrap_or(words.len())].iter().step_by(step as usize);
             Ok(Reply::array(keys.map(|key| Bytes::copy_from_slice(key))))
         }
-        ("count" | "list" | "info" | "getkeys", _) => Err(wrong_arity(&format!("command|{}", keyword(subcommand)))),
         _ => Err(unknown_subcommand(subcommand)),
     }
 }

@@ -6,7 +6,9 @@ use std::sync::LazyLock;
 use foldhash::fast::RandomState;
 
 use super::call::Timing;
-use super::{Call, Control, Planned, client, connection, hashes, keys, listing, server, strings};
+use super::{
+    Call, Control, Planned, client, connection, hashes, keys, listing, server, strings, unknown_subcommand, wrong_arity,
+};
 use crate::server::resp::reply::Reply;
 
 const LONGEST_NAME: usize = 16;
@@ -137,6 +139,25 @@ pub(super) static COMMANDS: &[Command] = &[
     other("time", 1, Run::Control(server::time)),
 ];
 
+/// The command, its subcommand and the arity of the two. A misfit is found before it can be queued.
+const SUBCOMMANDS: &[(&str, &str, i64)] = &[
+    ("client", "caching", 3),
+    ("client", "getname", 2),
+    ("client", "getredir", 2),
+    ("client", "id", 2),
+    ("client", "info", 2),
+    ("client", "list", -2),
+    ("client", "setinfo", 4),
+    ("client", "setname", 3),
+    ("client", "tracking", -3),
+    ("client", "trackinginfo", 2),
+    ("command", "count", 2),
+    ("command", "getkeys", -4),
+    ("command", "info", -2),
+    ("command", "list", 2),
+    ("config", "get", -3),
+];
+
 static BY_NAME: LazyLock<HashMap<&[u8], &Command, RandomState>> =
     LazyLock::new(|| COMMANDS.iter().map(|command| (command.name.as_bytes(), command)).collect());
 
@@ -151,7 +172,31 @@ pub(super) fn find(name: &[u8]) -> Option<&'static Command> {
 impl Command {
     /// Whether this many words may follow its name.
     pub(super) fn takes(&self, words: usize) -> bool {
-        let all = words as i64 + 1;
-        if self.arity < 0 { all >= -self.arity } else { all == self.arity }
+        fits(self.arity, words)
     }
+
+    /// Whether these words may follow its name.
+    pub(super) fn check(&self, words: &[&[u8]]) -> Result<(), Reply> {
+        if !self.takes(words.len()) {
+            return Err(wrong_arity(self.name));
+        }
+        let (Run::Control(_), [word, ..]) = (self.run, words) else { return Ok(()) };
+        match subcommand(self.name, words) {
+            Some((name, arity)) if !fits(arity, words.len()) => Err(wrong_arity(&format!("{}|{name}", self.name))),
+            None if SUBCOMMANDS.iter().any(|(command, ..)| *command == self.name) => Err(unknown_subcommand(word)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The name and arity of the subcommand that `words` start with.
+pub(super) fn subcommand(command: &str, words: &[&[u8]]) -> Option<(&'static str, i64)> {
+    let word = words.first()?;
+    let found = SUBCOMMANDS.iter().find(|(of, name, _)| *of == command && word.eq_ignore_ascii_case(name.as_bytes()));
+    found.map(|&(_, name, arity)| (name, arity))
+}
+
+fn fits(arity: i64, words_after_name: usize) -> bool {
+    let all = words_after_name as i64 + 1;
+    if arity < 0 { all >= -arity } else { all == arity }
 }
