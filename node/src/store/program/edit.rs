@@ -53,6 +53,10 @@ impl Draft<'_> {
                 let seen = if *sees_old { Seen::Value(self.content(&slot, None)?) } else { is_due.into() };
                 if is_due {
                     self.change(&slot, Action::Put(value.clone()), *life)?;
+                    // Nothing is stored past its deadline, but to a client that watches the key it was written.
+                    if matches!(life, Life::Until(_)) && !slot.is_live && !self.slot(key)?.is_live {
+                        self.invalidate(Target::Key { key: key.clone(), cause: Cause::Written });
+                    }
                 }
                 Ok(seen)
             }
