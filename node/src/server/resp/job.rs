@@ -39,7 +39,7 @@ impl Job {
 impl Assembly {
     pub fn succeed(self, seen: Vec<Seen>, session: &mut Session<'_>) -> Reply {
         let mut seen = seen.into_iter();
-        let mut reply = |part| match part {
+        let mut reply = |part, session: &mut Session<'_>| match part {
             Part::Known(reply) => reply,
             Part::Step(shape) => seen.next().map_or_else(|| Reply::error("the cluster left a step unanswered"), shape),
             Part::Control(control, words) => {
@@ -48,8 +48,11 @@ impl Assembly {
             }
         };
         match self {
-            Assembly::Command(shape) => reply(Part::Step(shape)),
-            Assembly::Transaction(parts) => Reply::Array(parts.into_iter().map(reply).collect()),
+            Assembly::Command(shape) => reply(Part::Step(shape), session),
+            Assembly::Transaction(parts) => Reply::array(parts.into_iter().map(|part| {
+                let reply = Box::new(reply(part, session));
+                Reply::In(session.choices.protocol, reply)
+            })),
         }
     }
 

@@ -31,6 +31,8 @@ pub(super) enum Reply {
     /// Like a map, whose keys may repeat.
     Pairs(Vec<(Reply, Reply)>),
     Push(Vec<Reply>),
+    /// Part of a transaction that may change the protocol, in the one that held at its turn.
+    In(Protocol, Box<Reply>),
 }
 
 impl Reply {
@@ -55,6 +57,7 @@ impl Reply {
     pub fn write(self, protocol: Protocol, out: &mut Outbox) {
         let is_three = protocol == Protocol::Three;
         let (mark, length, items): (_, _, Vec<Reply>) = match self {
+            Reply::In(protocol, reply) => return reply.write(protocol, out),
             Reply::Status(status) => return out.line('+', status),
             // An error can quote a client's words, which must not end it.
             Reply::Error(error) => {

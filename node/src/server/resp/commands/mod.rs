@@ -41,6 +41,11 @@ pub(super) fn find(name: &[u8], words: &[&[u8]]) -> Result<&'static Command, Rep
     command.check(words).map(|()| command)
 }
 
+/// Whether it is a subcommand of `CLIENT`, which leaves what `CLIENT CACHING` said to the next command.
+pub(super) fn is_of_client(name: &[u8], words: &[&[u8]]) -> bool {
+    name.eq_ignore_ascii_case(b"client") && (words.is_empty() || table::subcommand("client", words).is_some())
+}
+
 fn wrong_arity(name: &str) -> Reply {
     Reply::error(format_args!("wrong number of arguments for '{name}' command"))
 }

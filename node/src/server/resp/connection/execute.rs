@@ -46,7 +46,7 @@ impl Connection<'_> {
             }
             Err(error) => self.refuse(error),
         }
-        if self.session.choices.queue.is_none() && !name.eq_ignore_ascii_case(b"client") {
+        if self.session.choices.queue.is_none() && !commands::is_of_client(name, words) {
             self.session.choices.is_excepted = false;
         }
         Ok(())
