@@ -128,7 +128,7 @@ fn header(line: &[u8]) -> Option<i64> {
 /// An integer that is spelt as it prints: with no plus, space or leading zero.
 pub fn integer(text: &[u8]) -> Option<i64> {
     let is_plain = matches!(text, b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
-    str::from_utf8(text).ok().filter(|_| is_plain)?.parse().ok()
+    if is_plain && text.len() <= "-9223372036854775808".len() { str::from_utf8(text).ok()?.parse().ok() } else { None }
 }
 
 /// Adds the first word to `word`, and returns what follows it.

@@ -143,7 +143,7 @@ impl<'a> Tracking<'a> {
         }
     }
 
-    /// Notes keys whose reply has just been queued. It reflects the log up to `index`, and the versions up to `version`.
+    /// Notes keys whose reply has just been queued. It reflects the log up to `index`, and versions up to `version`.
     pub fn remember<'k>(&mut self, keys: impl Iterator<Item = &'k Bytes>, index: u64, version: Version) -> Vec<Notice> {
         self.has_lapsed = false;
         let Some(later) = self.holder.changes_after(index) else { return vec![self.forget_everything()] };

@@ -9,8 +9,7 @@ use freshbound_protocol::range::ByteRange;
 use freshbound_protocol::resp::integer;
 use freshbound_protocol::time::LogTime;
 
-use super::{Budget, float};
-use crate::store::command::CHANGED_BYTES;
+use super::{Budget, CHANGED_BYTES, float};
 use crate::store::draft::{Draft, Stop};
 use crate::store::layout::Head;
 
@@ -50,7 +49,7 @@ impl Draft<'_> {
                     return Ok(Misfit::WrongKind.into());
                 }
                 let is_due = only_if_exists.is_none_or(|exists| exists == slot.is_live);
-                let seen = if *sees_old { Seen::Value(self.content(&slot, None)?) } else { is_due.into() };
+                let seen = if *sees_old { Seen::Value(self.content(&slot, None, budget)?) } else { is_due.into() };
                 if is_due {
                     self.change(&slot, Action::Put(value.clone()), *life)?;
                     // Nothing is stored past its deadline, but to a client that watches the key it was written.
@@ -62,30 +61,33 @@ impl Draft<'_> {
             }
             Edit::SetAll { pairs, only_if_all_absent } => self.set_all(pairs, *only_if_all_absent),
             Edit::Renew { key, life } => self.on_kind(key, false, |draft, slot| {
-                let value = draft.content(slot, None)?;
+                let value = draft.content(slot, None, budget)?;
                 if *life != Life::Endless || slot.deadline().is_some() {
                     draft.change(slot, Action::Expire, *life)?;
                 }
                 Ok(Seen::Value(value))
             }),
             Edit::Splice { key, offset, bytes } => {
-                self.on_kind(key, false, |draft, slot| draft.splice(slot, *offset, bytes))
+                self.on_kind(key, false, |draft, slot| draft.splice(slot, *offset, bytes, budget))
             }
-            Edit::Add { key, field, by } => self.add(key, field.as_ref(), |old| {
+            Edit::Add { key, field, by } => self.add(key, field.as_ref(), budget, |old| {
                 let old = old.map_or(Some(0), integer).ok_or(Misfit::NotAnInteger)?;
                 let sum = old.checked_add(*by).ok_or(Misfit::Overflow)?;
                 Ok((sum.to_string().into(), Seen::Number(sum)))
             }),
             Edit::AddFloat { key, field, by } => {
-                budget.pass(float::COST_IN_ROWS)?;
-                self.add(key, field.as_ref(), |old| {
-                    float::add(old.unwrap_or(b"0"), by).map(|sum| (sum.clone(), Seen::Value(Some(sum))))
-                })
+                let mut cost = 0;
+                let seen = self.add(key, field.as_ref(), budget, |old| {
+                    let old = old.unwrap_or(b"0");
+                    cost = float::cost_in_rows(old) + float::cost_in_rows(by);
+                    float::add(old, by).map(|sum| (sum.clone(), Seen::Value(Some(sum))))
+                })?;
+                Ok(budget.pass(cost).map(|()| seen)?)
             }
             Edit::SetFields { key, fields, only_if_absent } => self.on_kind(key, true, |draft, slot| {
                 let mut due = Vec::with_capacity(fields.len());
                 for field in fields {
-                    if !only_if_absent || draft.content(slot, Some(&field.name))?.is_none() {
+                    if !only_if_absent || draft.content(slot, Some(&field.name), budget)?.is_none() {
                         due.push(field.clone());
                     }
                 }
@@ -133,13 +135,15 @@ impl Draft<'_> {
     }
 
     /// The plain value, or that of a field.
-    fn content(&self, slot: &Slot<'_>, field: Option<&Bytes>) -> Result<Option<Bytes>, Stop> {
+    fn content(&self, slot: &Slot<'_>, field: Option<&Bytes>, budget: &mut Budget) -> Result<Option<Bytes>, Stop> {
         let (rows, shelf) = (&self.data.rows, self.space.shelf);
-        Ok(match (slot.live(), field) {
+        let content = match (slot.live(), field) {
             (None, _) => None,
             (Some(head), None) => rows.value(shelf, head)?,
             (Some(head), Some(name)) => rows.field(shelf, head, name)?,
-        })
+        };
+        budget.load(content.as_ref().map_or(0, Bytes::len))?;
+        Ok(content)
     }
 
     fn change(&mut self, slot: &Slot<'_>, action: Action, life: Life) -> Result<(), Stop> {
@@ -165,7 +169,13 @@ impl Draft<'_> {
         Ok(true.into())
     }
 
-    fn splice(&mut self, slot: &Slot<'_>, offset: Option<u64>, bytes: &[u8]) -> Result<Seen, Stop> {
+    fn splice(
+        &mut self,
+        slot: &Slot<'_>,
+        offset: Option<u64>,
+        bytes: &[u8],
+        budget: &mut Budget,
+    ) -> Result<Seen, Stop> {
         let old_length = slot.live().map_or(0, Head::bytes);
         if offset.is_some() && bytes.is_empty() {
             return Ok(Seen::Number(old_length.cast_signed()));
@@ -173,7 +183,7 @@ impl Draft<'_> {
         let start = usize::try_from(offset.unwrap_or(old_length)).unwrap_or(usize::MAX);
         let end = start.saturating_add(bytes.len());
         VALUE_BYTES.check(end)?;
-        let old = self.content(slot, None)?.unwrap_or_default();
+        let old = self.content(slot, None, budget)?.unwrap_or_default();
         let mut value = vec![0; end.max(old.len())];
         value[..old.len()].copy_from_slice(&old);
         value[start..end].copy_from_slice(bytes);
@@ -187,10 +197,11 @@ impl Draft<'_> {
         &mut self,
         key: &Bytes,
         field: Option<&Bytes>,
+        budget: &mut Budget,
         sum: impl FnOnce(Option<&[u8]>) -> Result<(Bytes, Seen), Misfit>,
     ) -> Result<Seen, Stop> {
         self.on_kind(key, field.is_some(), |draft, slot| {
-            let (value, seen) = match sum(draft.content(slot, field)?.as_deref()) {
+            let (value, seen) = match sum(draft.content(slot, field, budget)?.as_deref()) {
                 Ok(sum) => sum,
                 Err(misfit) => return Ok(misfit.into()),
             };

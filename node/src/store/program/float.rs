@@ -15,8 +15,14 @@ const DECIMAL_PLACES: i64 = 17;
 /// An exponent beyond this is as good as any other that is out of range.
 const LARGEST_EXPONENT: i64 = 30_000;
 
-/// Sums with thousands of digits take about as long as passing this many rows.
-pub(super) const COST_IN_ROWS: usize = 16;
+/// Working with a number takes about as long as passing a row for each digit that it has when it is written out.
+pub(super) fn cost_in_rows(text: &[u8]) -> usize {
+    let Some(text) = as_text(text) else { return 0 };
+    let exponent = text
+        .rsplit_once(['e', 'E', 'p', 'P'])
+        .map(|(_, exponent)| exponent.parse().map_or(u64::MAX, i64::unsigned_abs));
+    text.len() + exponent.unwrap_or(0).min(LONGEST_TEXT as u64) as usize
+}
 
 pub(super) fn add(first: &[u8], second: &[u8]) -> Result<Bytes, Misfit> {
     let (first, second) = parse(first).zip(parse(second)).ok_or(Misfit::NotAFloat)?;
@@ -31,10 +37,14 @@ pub fn check(text: &[u8]) -> Result<(), Misfit> {
 
 /// Takes what C's `strtold` takes whole, unless it is out of range or no number.
 fn parse(text: &[u8]) -> Option<Extended> {
-    let text = str::from_utf8(text).ok().filter(|text| text.len() <= LONGEST_TEXT)?.to_ascii_lowercase();
+    let text = as_text(text)?.to_ascii_lowercase();
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(&text);
     let magnitude = if matches!(unsigned, "inf" | "infinity") { Extended::INFINITY } else { parse_finite(unsigned)? };
     Some(if text.starts_with('-') { -magnitude } else { magnitude })
+}
+
+fn as_text(text: &[u8]) -> Option<&str> {
+    if text.len() <= LONGEST_TEXT { str::from_utf8(text).ok() } else { None }
 }
 
 fn parse_finite(text: &str) -> Option<Extended> {

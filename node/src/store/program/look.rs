@@ -14,7 +14,7 @@ use crate::store::layout::{Head, Prefix};
 use crate::store::rows::Rows;
 
 /// Matching a pattern counts as passing one more row for each of these steps that it may take.
-const MATCHING_STEPS_IN_ROW: usize = 4096;
+const MATCHING_STEPS_IN_ROW: usize = 256;
 
 pub(super) struct Looker<'a> {
     pub rows: &'a Rows,
@@ -99,6 +99,7 @@ impl<'a> Looker<'a> {
         let read = |key: &Bytes| {
             let Some((space, head)) = self.head(space, key)? else { return Ok(None) };
             let content = self.rows.content(space.shelf, &head, slice, self.budget.room())?;
+            self.budget.load(content.weight())?;
             bytes += content.weight();
             self.budget.check_room(bytes)?;
             Ok(Some(Found { version: head.version, deadline: head.deadline, content }))
@@ -153,7 +154,8 @@ impl<'a> Looker<'a> {
         row: Bytes,
         is_record: Option<bool>,
     ) -> Result<Option<Field>, Stop> {
-        self.budget.pass(1 + row.len() / MATCHING_STEPS_IN_ROW)?;
+        self.budget.pass(1)?;
+        self.budget.load(row.len())?;
         if !shelved.are_keys {
             return Ok(Some(Field { name, value: row }));
         }

@@ -33,6 +33,9 @@ const CHANGED_BYTES: Limit = Limit { name: "bytes that a command or a transactio
 /// What passing a row adds to the cost of an entry, which is in bytes.
 const ROW_COST: usize = 32;
 
+/// Reading this much of a value counts as passing a row.
+const BYTES_IN_ROW: usize = 1024;
+
 /// What a program has used.
 struct Budget {
     most_rows: Limit,
@@ -48,6 +51,11 @@ impl Budget {
     fn pass(&mut self, rows: usize) -> Result<(), Refusal> {
         self.rows = self.rows.saturating_add(rows);
         self.most_rows.check(self.rows)
+    }
+
+    /// For what was read from the store, whether or not it is seen.
+    fn load(&mut self, bytes: usize) -> Result<(), Refusal> {
+        self.pass(bytes / BYTES_IN_ROW)
     }
 
     /// The bytes that it may still see.

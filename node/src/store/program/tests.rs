@@ -136,3 +136,16 @@ fn draws_reach_all_parts_of_a_large_space() {
     }
     assert!(thousands.iter().all(|&count| count >= 4), "{thousands:?}");
 }
+
+#[test]
+fn steps_that_work_much_and_see_little_meet_the_ceiling_too() {
+    let mut replica = Replica::new();
+    run(&mut replica, [set("big", vec![b'1'; 8 << 20]), set(vec![b'a'; 16_000], "")]).unwrap();
+    let tiny = Act::Edit(Edit::AddFloat { key: "f".into(), field: None, by: "1e-99999".into() });
+    let pattern = Some([&b"*"[..], &[b'b'; 16_000]].concat().into());
+    let list = Act::Look(Look::List { of: Collection::Keys, from: "".into(), most: 9, pattern, is_record: None });
+    for act in [add("big"), Act::Look(Look::Record("big".into())), tiny, list] {
+        let refused = run(&mut replica, vec![act; 110]).unwrap_err();
+        assert!(format!("{refused:?}").contains("passes over"), "{refused:?}");
+    }
+}

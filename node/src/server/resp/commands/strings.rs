@@ -87,12 +87,17 @@ pub(super) fn getrange(call: &Call<'_>) -> Planned {
     })
 }
 
-/// A negative place counts from the end, and one before the start stands for the first byte.
-fn between(value: &Bytes, first: i64, last: i64) -> Bytes {
+/// A negative place counts from the end, and one before the start stands for the first byte. It is a copy, as a
+/// slice would keep the whole value alive while it counted for its own length among the waiting replies.
+fn between(value: &[u8], first: i64, last: i64) -> Bytes {
     let length = value.len() as i64;
     let place = |given: i64| if given < 0 { (length + given).max(0) } else { given };
     let (start, end) = (place(first), place(last).min(length - 1));
-    if start > end || (last < first && first < 0) { Bytes::new() } else { value.slice(start as usize..=end as usize) }
+    if start > end || (last < first && first < 0) {
+        Bytes::new()
+    } else {
+        Bytes::copy_from_slice(&value[start as usize..=end as usize])
+    }
 }
 
 pub(super) fn set(call: &Call<'_>) -> Planned {
