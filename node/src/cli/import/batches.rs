@@ -10,8 +10,8 @@ use freshbound_protocol::limits::ITEM_OVERHEAD;
 use crate::table::{Content, Row};
 
 /// A batch closes at either of these, so that other writers never wait long behind one.
-const BATCH_ITEMS: usize = 4096;
-const BATCH_BYTES: usize = 512 << 10;
+pub(super) const BATCH_ITEMS: usize = 4096;
+pub(super) const BATCH_BYTES: usize = 512 << 10;
 
 pub(super) struct Batches {
     ttl: Option<Duration>,

@@ -17,7 +17,7 @@ use crate::table;
 const BATCHES_IN_FLIGHT: usize = 4;
 
 /// Long enough to outlast an election, with the batches ahead still to be written.
-const DEFAULT_BATCH_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const DEFAULT_BATCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(in crate::cli) struct Load<'a> {
     pub space: &'a Space,
@@ -75,7 +75,7 @@ impl Load<'_> {
     }
 }
 
-fn advise(failure: Failure, outcome: &str) -> Failure {
+pub(super) fn advise(failure: Failure, outcome: &str) -> Failure {
     let lacks_space = matches!(failure, Failure::Client(ClientError::Refused(Refusal::NoSuchSpace(_))));
     failure.advise(if lacks_space { "Make it with `freshbound space create`." } else { outcome })
 }

@@ -1,7 +1,8 @@
-//! `import`: check the whole file, then send its rows in batches, a few at a time.
+//! `import`: check the whole file, then send its rows in batches, a few at a time. Or copy from a Redis.
 
 mod batches;
 mod load;
+mod redis;
 mod sources;
 
 use std::io::{self, IsTerminal};
@@ -13,6 +14,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 pub(super) use load::Load;
 use serde_json::{Value, json};
 
+use self::redis::FromRedis;
 use super::output::{self, Output, counted, escape, millis, rough_time};
 use super::target::parse_positive_duration;
 use super::{Failure, Target};
@@ -22,15 +24,16 @@ const DEFAULT_LABEL: &str = "link";
 
 #[derive(clap::Args)]
 pub(super) struct Import {
-    /// The file, or - for standard input
+    /// The file, - for standard input, or redis://[USER:PASSWORD@]HOST:PORT[/DB]
+    #[arg(value_name = "SOURCE")]
     file: PathBuf,
     /// The column or JSON member that holds each row's key; an export needs none
     #[arg(long, value_name = "COLUMN", allow_hyphen_values = true)]
     key: Option<String>,
-    /// Let keys expire after this long, unless the file gives them a time of their own
+    /// Let keys expire after this long, unless the source gives them a time of their own
     #[arg(long, value_name = "TIME", value_parser = parse_positive_duration)]
     ttl: Option<Duration>,
-    /// Check the file and write nothing; it needs no cluster
+    /// Check the source and write nothing; it needs no cluster
     #[arg(long)]
     dry_run: bool,
     /// In a dry run, print the first N rows as they would be stored
@@ -96,6 +99,12 @@ fn parse_delimiter(text: &str) -> Result<char, &'static str> {
 
 impl Import {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
+        if let Some(url) = redis::as_url(&self.file) {
+            if let Some(flag) = self.flag_for_files() {
+                return Err(Failure::BadInput(format!("{flag} is for files, and cannot be used with a Redis")));
+            }
+            return FromRedis { url, ttl: self.ttl, dry_run: self.dry_run }.run(target, out).await;
+        }
         self.check_flags().map_err(|reason| Failure::BadInput(reason.to_owned()))?;
         let start = Instant::now();
         let path = if self.file == Path::new("-") { Path::new("standard input") } else { &self.file };
@@ -128,6 +137,22 @@ impl Import {
             &document,
             format!("imported {count} into space {} in {}", escape(&target.space), rough_time(elapsed)),
         )
+    }
+
+    /// The other flags of edge lists need `--link`.
+    fn flag_for_files(&self) -> Option<&'static str> {
+        let Reading { format, encoding, delimiter, header_line, no_quotes } = self.reading;
+        let flags = [
+            ("--link", self.linking.link.is_some()),
+            ("--key", self.key.is_some()),
+            ("--show", self.show.is_some()),
+            ("--format", format.is_some()),
+            ("--encoding", encoding.is_some()),
+            ("--delimiter", delimiter.is_some()),
+            ("--header-line", header_line.is_some()),
+            ("--no-quotes", no_quotes),
+        ];
+        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
     }
 
     fn check_flags(&self) -> Result<(), &'static str> {
