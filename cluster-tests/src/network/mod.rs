@@ -80,12 +80,19 @@ impl Network {
     /// The address for `node` to advertise.
     pub(crate) fn front(&self, node: usize) -> String {
         self.nodes.lock().push(node);
-        self.listen(self.subnet.proxy(node), None, node)
+        self.listen(self.subnet.proxy(node), None, node, self.subnet.node(node))
     }
 
     /// The address at which `Party::Client(client)` reaches `node`. Turn that client's discovery off.
     pub fn address_for_client(&self, client: usize, node: usize) -> String {
-        self.listen(self.subnet.client_proxy(client, node), Some(Party::Client(client)), node)
+        self.listen(self.subnet.client_proxy(client, node), Some(Party::Client(client)), node, self.subnet.node(node))
+    }
+
+    /// The address at which `Party::Client(client)` reaches the Redis protocol of `node`, over the same link.
+    pub fn resp_address_for_client(&self, client: usize, node: usize) -> SocketAddr {
+        let address = self.subnet.client_resp_proxy(client, node);
+        self.listen(address, Some(Party::Client(client)), node, self.subnet.resp(node));
+        address
     }
 
     /// Stops all bytes from `from` to `to`, whichever of them made the connection.
@@ -143,10 +150,10 @@ impl Network {
         self.flows.send_modify(|flows| change(flows.entry((from, to)).or_default()));
     }
 
-    fn listen(&self, address: SocketAddr, caller: Option<Party>, node: usize) -> String {
+    fn listen(&self, address: SocketAddr, caller: Option<Party>, node: usize, target: SocketAddr) -> String {
         let mut listening = self.listening.lock();
         if !listening.contains(&address) {
-            let proxy = Proxy { subnet: self.subnet.clone(), flows: self.flows.subscribe(), caller, node };
+            let proxy = Proxy { subnet: self.subnet.clone(), flows: self.flows.subscribe(), caller, node, target };
             self.proxies.lock().spawn(proxy.listen(address).expect("the subnet's addresses are free"));
             listening.push(address);
         }

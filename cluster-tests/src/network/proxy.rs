@@ -31,6 +31,8 @@ pub(super) struct Proxy {
     /// `None` if each connection's hello says who made it.
     pub caller: Option<Party>,
     pub node: usize,
+    /// Which of the node's ports it leads to.
+    pub target: SocketAddr,
 }
 
 impl Proxy {
@@ -83,7 +85,7 @@ impl Proxy {
     async fn dial(&self) -> io::Result<TcpStream> {
         let socket = TcpSocket::new_v4()?;
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
-        let stream = socket.connect(self.subnet.node(self.node)).await?;
+        let stream = socket.connect(self.target).await?;
         stream.set_nodelay(true)?;
         Ok(stream)
     }

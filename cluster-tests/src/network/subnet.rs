@@ -10,6 +10,7 @@ const PROXY_PORT: u16 = 7401;
 const CONTROL_PORT: u16 = 7402;
 const RESP_PORT: u16 = 7403;
 const FIRST_CLIENT_PORT: u16 = 7500;
+const FIRST_CLIENT_RESP_PORT: u16 = 7800;
 
 /// Hosts have two digits, so addresses sort alike as numbers and as text.
 const FIRST_HOST: usize = 10;
@@ -57,6 +58,10 @@ impl Subnet {
 
     pub(crate) fn client_proxy(&self, client: usize, node: usize) -> SocketAddr {
         self.address(node, FIRST_CLIENT_PORT + u16::from(u8::try_from(client).expect("clients are few")))
+    }
+
+    pub(crate) fn client_resp_proxy(&self, client: usize, node: usize) -> SocketAddr {
+        self.address(node, FIRST_CLIENT_RESP_PORT + u16::from(u8::try_from(client).expect("clients are few")))
     }
 
     /// The node whose proxy is at `address`.
