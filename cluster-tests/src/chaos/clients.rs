@@ -4,6 +4,7 @@
 
 use std::fs::{self, File};
 use std::io::Write as _;
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -21,7 +22,7 @@ use tokio::time::sleep;
 use super::audit::Inventory;
 use super::edges::Edges;
 use super::history::{Change, Operation, Outcome, Read, Stopwatch, Who};
-use super::session::{Journal, Loading, Noticeboard, Session, Site};
+use super::session::{Journal, Loading, Noticeboard, Redis, Session, Site};
 use super::workload::{self, Task, Workload};
 use crate::cluster::Cluster;
 use crate::process::{Process, text_of};
@@ -66,6 +67,7 @@ struct Plan {
 struct ClientPlan {
     number: usize,
     addresses: Vec<String>,
+    resp_addresses: Vec<SocketAddr>,
     has_near_cache: bool,
 }
 
@@ -91,7 +93,9 @@ impl Clients {
         let plan_of = |number| {
             let address = |node| cluster.network().address_for_client(number, node);
             let addresses = edges.nodes_for(number).into_iter().map(address).collect();
-            ClientPlan { number, addresses, has_near_cache: edges.has_near_cache(number) }
+            let resp_address = |node| cluster.network().resp_address_for_client(number, node);
+            let resp_addresses = edges.nodes_for(number).into_iter().map(resp_address).collect();
+            ClientPlan { number, addresses, resp_addresses, has_near_cache: edges.has_near_cache(number) }
         };
         let mut processes = Vec::new();
         for number in 0..PROCESSES {
@@ -184,7 +188,7 @@ async fn work(plan: Plan) -> Result<()> {
     let workloads: Vec<_> = workloads.map(|found| Ok((found?, Noticeboard::default()))).collect::<Result<_>>()?;
     let (mut random, mut tasks, mut auditors) = (Rng::with_seed(plan.seed), JoinSet::new(), Vec::new());
     let (stop, stopped) = tokio::sync::watch::channel(false);
-    for ClientPlan { number, addresses, has_near_cache } in &plan.clients {
+    for ClientPlan { number, addresses, resp_addresses, has_near_cache } in &plan.clients {
         let builder = if *has_near_cache { Client::builder() } else { Client::builder().near_cache_bytes(0) };
         let client = builder.discovery(false).timeout(PATIENCE).connect(addresses).await?;
         let site = Site { directory: plan.directory.clone(), client: *number, addresses: addresses.clone() };
@@ -200,6 +204,7 @@ async fn work(plan: Plan) -> Result<()> {
                 journal: journal.clone(),
                 noticeboard: noticeboard.clone(),
                 loading: loading.clone(),
+                redis: Redis::at(resp_addresses.clone()),
                 is_audit: read_timeout.is_none(),
                 read_timeout,
             };

@@ -35,6 +35,9 @@ const SETTINGS: [(&str, [&str; 2]); 5] = [
 /// With edges, every third seed has this `feed.history`, so that an edge that has been away meets a gap.
 const SHORTEST_HISTORY: &str = "4KiB";
 
+/// Shorter than most faults, so that connections over the Redis protocol meet its errors and go on after them.
+const RESP_TIMEOUT: (&str, &str) = ("resp.timeout", "700ms");
+
 /// How a run went.
 pub struct Verdict {
     pub seed: u64,
@@ -70,6 +73,7 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     if options.edges > 0 && seed.is_multiple_of(3) {
         settings.iter_mut().filter(|(name, _)| *name == "feed.history").for_each(|(_, size)| *size = SHORTEST_HISTORY);
     }
+    let settings = [&settings[..], &[RESP_TIMEOUT]].concat();
     let builder = settings.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
     let mut cluster = start(builder, options.plant, &out, &workloads).await?;
     edges.start(&mut cluster).await;
@@ -185,6 +189,7 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
                 journal: journal.clone(),
                 noticeboard: Default::default(),
                 loading: Loading::at(Site { directory: stage.cluster.directory().to_owned(), ..Site::default() }),
+                redis: Default::default(),
                 read_timeout: None,
                 is_audit: true,
             };

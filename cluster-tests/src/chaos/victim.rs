@@ -104,6 +104,7 @@ async fn seek_fate(Plan { site, key, fate, seed, stopwatch, bound }: Plan) {
     let mut session = Session {
         random: Rng::with_seed(seed),
         who: Who::Victim(std::process::id()),
+        redis: Default::default(),
         space: client.space(loaders::SPACE),
         client,
         bound,

@@ -73,6 +73,17 @@ async fn keys_and_objects_pass_through_two_levels_of_edges_that_are_killed() {
 }
 
 #[tokio::test]
+async fn the_redis_protocol_passes_on_members_and_edges() {
+    passes(4, "--duration 5s --workloads redis").await;
+}
+
+#[tokio::test]
+async fn a_dropped_invalidation_is_caught_over_the_redis_protocol() {
+    let flags = "--duration 2s --faults clock-jump --workloads redis";
+    is_caught_by_each("dropped-invalidation", flags, &["linearizability", "staleness bound", "connection order"]).await;
+}
+
+#[tokio::test]
 async fn a_dropped_invalidation_is_caught() {
     is_caught("dropped-invalidation", "clock-jump", "staleness bound").await;
 }

@@ -6,12 +6,13 @@ use super::ledger::Group;
 use super::{Finding, Ledger};
 use crate::chaos::history::{Deed, Edit, Operation, Outcome, Transaction};
 use crate::chaos::workload::bank::{ACCOUNT, OPENING_BALANCE, RECEIPT, SPACE};
+use crate::chaos::workload::redis;
 
 /// An amount for each space and key.
 type Amounts<'a> = BTreeMap<(&'a str, &'a str), i64>;
 
 pub fn check_balances(ledger: &Ledger<'_>, finding: &mut Finding) {
-    for operation in ledger.groups_in(SPACE).flat_map(|group| &group.operations).copied() {
+    for operation in banks(ledger).flat_map(|group| &group.operations).copied() {
         let Some(transaction) = operation.committed() else { continue };
         finding.checked += 1;
         let Some(balances) = balances(transaction) else {
@@ -30,7 +31,7 @@ pub fn check_balances(ledger: &Ledger<'_>, finding: &mut Finding) {
 
 /// This holds whether or not the transaction commits, and whatever its cache has evicted.
 pub fn check_repeats(ledger: &Ledger<'_>, finding: &mut Finding) {
-    for operation in ledger.groups_in(SPACE).flat_map(|group| &group.operations).copied() {
+    for operation in banks(ledger).flat_map(|group| &group.operations).copied() {
         let mut seen = BTreeMap::new();
         for step in operation.transaction().into_iter().flat_map(|transaction| &transaction.steps) {
             let Deed::Got { key, value, .. } = &step.deed else { continue };
@@ -44,13 +45,17 @@ pub fn check_repeats(ledger: &Ledger<'_>, finding: &mut Finding) {
 }
 
 pub fn check_transfers(ledger: &Ledger<'_>, finding: &mut Finding) {
-    for group in ledger.groups_in(SPACE) {
+    for group in banks(ledger).filter(|group| !group.name.ends_with(redis::DEALT)) {
         // That there is an audit, and that the others agree with it, is for the check of convergence.
         let mut audits = group.operations.iter().filter(|operation| operation.is_audit);
         if let Some((audit, books)) = audits.find_map(|&operation| Some((operation, operation.committed()?))) {
             check_books(group, audit, books, finding);
         }
     }
+}
+
+fn banks<'l, 'a>(ledger: &'l Ledger<'a>) -> impl Iterator<Item = &'l Group<'a>> {
+    ledger.groups_in(SPACE).chain(ledger.groups_in(redis::SPACE))
 }
 
 fn check_books(group: &Group<'_>, audit: &Operation, books: &Transaction, finding: &mut Finding) {

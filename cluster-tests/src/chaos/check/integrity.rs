@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::ledger::{Answered, Key};
-use super::{Finding, Ledger};
+use super::{Finding, Ledger, trails};
 use crate::chaos::history::{Call, Change, Operation, PLAIN};
 
 /// What a write leaves in one cell.
@@ -21,7 +21,7 @@ impl<'a> Left<'a> {
         match change {
             Change::Put(value) if cell == PLAIN => Some(Left::Text(value)),
             Change::Increment if cell == PLAIN => Some(Left::Count(counter)),
-            Change::Put(_) | Change::Increment | Change::Delete => Some(Left::Nothing),
+            Change::Put(_) | Change::Increment | Change::Append(_) | Change::Delete => Some(Left::Nothing),
             Change::PutRecord(fields) => Some(fields.get(cell).map_or(Left::Nothing, |value| Left::Text(value))),
             Change::SetFields(fields) => fields.get(cell).map(|value| Left::Text(value)),
             Change::DeleteFields(names) => names.iter().any(|name| name == cell).then_some(Left::Nothing),
@@ -42,6 +42,10 @@ impl<'a> Left<'a> {
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     for key in &ledger.keys {
+        if key.is_trail() {
+            trails::check_marks(key, finding);
+            continue;
+        }
         let cells: BTreeSet<&str> = key.operations.iter().flat_map(|operation| cells_named(operation)).collect();
         for read in &key.reads {
             let Some(version) = read.sight.version else { continue };
@@ -65,7 +69,7 @@ fn cells_named(operation: &Operation) -> Vec<&str> {
         Call::Query(_) | Call::Transaction(_) | Call::Loading(_) | Call::Object(_) => None,
         Call::Write(write) => match &write.change {
             Change::PutRecord(fields) | Change::SetFields(fields) => Some(fields),
-            Change::Put(_) | Change::Increment => return vec![PLAIN],
+            Change::Put(_) | Change::Increment | Change::Append(_) => return vec![PLAIN],
             Change::Delete | Change::DeleteFields(_) => None,
         },
     };

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::loaders::OriginKey;
 use super::timeline::{Dated, Timeline};
+use super::trails;
 use crate::chaos::history::{Call, Change, History, Operation, Outcome, Read, Sight, Who, Write};
 use crate::chaos::workload::cached_queries;
 
@@ -50,7 +51,8 @@ pub struct Applied<'a> {
     pub counter: Option<i64>,
 }
 
-/// A write whose outcome is unknown, and the limits that its client's next acknowledged write puts on it.
+/// A write whose outcome is unknown, and the limits that its client's next acknowledged write puts on it. For an
+/// append they are those of the first read that found its mark, and the version is exact.
 pub struct Doubt<'a> {
     pub operation: &'a Operation,
     pub write: &'a Write,
@@ -158,6 +160,10 @@ impl<'a> Ledger<'a> {
 }
 
 impl<'a> Key<'a> {
+    pub fn is_trail(&self) -> bool {
+        self.operations.iter().any(|operation| operation.mark().is_some())
+    }
+
     /// Of the writes that `read` does not reflect, the one that was acknowledged first.
     pub fn first_missed(&self, read: &Answered<'_>) -> Option<&'a Operation> {
         let later = &self.applied[self.applied.partition_point(|write| write.version <= read.reflects)..];
@@ -181,6 +187,16 @@ impl<'a> Key<'a> {
             match operation.outcome {
                 Outcome::Applied { version, counter } => {
                     self.applied.push(Applied { operation, write, version, counter });
+                }
+                Outcome::Unknown if let Change::Append(mark) = &write.change => {
+                    // The audit reads every trail, so a mark that nobody found was never appended.
+                    let found = trails::first_finding(&self.operations, mark);
+                    self.doubts.extend(found.map(|(settled, highest_version)| Doubt {
+                        operation,
+                        write,
+                        settled,
+                        highest_version,
+                    }));
                 }
                 Outcome::Unknown => {
                     let own = acknowledged.get(&operation.who).into_iter().flatten();

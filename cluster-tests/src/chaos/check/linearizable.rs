@@ -36,10 +36,15 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
 }
 
 fn step(ledger: &Ledger<'_>, key: &Key<'_>, operation: &Operation) -> Option<porcupine_rs::Operation<OneKey>> {
+    let mut judged = operation.clone();
     let (end, ttl) = match (&operation.call, &operation.outcome) {
         (Call::Read(read), Outcome::Saw(_)) if read.is_strong() => (operation.end, None),
         (Call::Write(write), Outcome::Unknown) => {
-            (key.doubts.iter().find(|doubt| std::ptr::eq(doubt.operation, operation))?.settled, write.ttl)
+            let doubt = key.doubts.iter().find(|doubt| std::ptr::eq(doubt.operation, operation))?;
+            if operation.mark().is_some() {
+                judged.outcome = Outcome::Applied { version: doubt.highest_version, counter: None };
+            }
+            (doubt.settled, write.ttl)
         }
         (Call::Write(write), _) if operation.error().is_none() => (operation.end, write.ttl),
         _ => return None,
@@ -50,7 +55,7 @@ fn step(ledger: &Ledger<'_>, key: &Key<'_>, operation: &Operation) -> Option<por
         client_id: None,
         call_time: nanos(operation.start),
         return_time: nanos(end),
-        op: Arc::new(Step { operation: operation.clone(), end, may_expire }),
+        op: Arc::new(Step { operation: judged, end, may_expire }),
         metadata: None,
     })
 }
@@ -124,6 +129,11 @@ impl State {
             (Call::Write(write), Outcome::NoEffect) => {
                 self.clone().written(write, step).filter(|state| state.cells == self.cells).map(|_| self)
             }
+            (_, &Outcome::Applied { version, .. })
+                if step.operation.mark().is_some() && version != self.version + 1 =>
+            {
+                None
+            }
             (Call::Write(write), &Outcome::Applied { version, counter }) if version > self.version => {
                 let state = State { version, is_version_hidden: false, ..self.written(write, step)? };
                 counter.is_none_or(|counter| state.count() == Some(counter)).then_some(state)
@@ -151,6 +161,7 @@ impl State {
             Change::Put(value) => state.cells = Cells::from([(PLAIN.to_owned(), value.clone())]),
             Change::Delete => state.cells.clear(),
             Change::Increment => state.cells = Cells::from([(PLAIN.to_owned(), (state.count()? + 1).to_string())]),
+            Change::Append(mark) => state.cells.entry(PLAIN.to_owned()).or_default().push_str(mark),
             Change::PutRecord(fields) => state.cells = fields.clone(),
             Change::SetFields(fields) => state.cells.extend(fields.clone()),
             Change::DeleteFields(names) => state.cells.retain(|name, _| !names.contains(name)),

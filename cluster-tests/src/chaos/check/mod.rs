@@ -22,6 +22,7 @@ mod staleness;
 mod tests;
 mod timeline;
 mod traffic;
+mod trails;
 mod write_skew;
 mod writes;
 
@@ -39,6 +40,7 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("honest age", staleness::check_age),
     ("read your writes", session::check_own_writes),
     ("monotonic reads", session::check_monotonic),
+    ("connection order", trails::check_order),
     ("tokens", session::check_tokens),
     ("no invented value", integrity::check),
     ("no lost write", writes::check_none_lost),

@@ -103,6 +103,7 @@ fn changed(mut cells: Cells, change: &Change) -> Cells {
         Change::PutRecord(fields) => cells = fields.clone(),
         Change::SetFields(fields) => cells.extend(fields.clone()),
         Change::DeleteFields(names) => cells.retain(|name, _| !names.contains(name)),
+        Change::Append(_) => unreachable!("no workload queries a trail"),
         Change::Increment => unreachable!("no workload queries a counter that it increments outside a transaction"),
     }
     cells

@@ -95,6 +95,7 @@ impl Store {
         match write.change.clone() {
             Change::Put(value) => after.cells = [(PLAIN.to_owned(), value)].into(),
             Change::Increment => after.cells = [(PLAIN.to_owned(), count().to_string())].into(),
+            Change::Append(_) => unreachable!("no append is drawn"),
             Change::Delete => after.cells.clear(),
             Change::PutRecord(fields) => after.cells = fields,
             Change::SetFields(fields) => after.cells.extend(fields),

@@ -6,7 +6,7 @@ use super::{Finding, Ledger};
 use crate::chaos::history::{
     Call, Deed, Errand, Notice, ObjectCall, Opened, Operation, Outcome, Place, Sequel, Source, Step, Who,
 };
-use crate::chaos::workload::{bank, cached_queries, loaders, objects, phantoms, write_skew};
+use crate::chaos::workload::{bank, cached_queries, loaders, objects, phantoms, redis, write_skew};
 
 /// What to count, and the fewest of it in a second, on average. A run of any length needs one.
 type Floor = (&'static str, f64, fn(&Operation) -> bool);
@@ -15,7 +15,7 @@ type Floor = (&'static str, f64, fn(&Operation) -> bool);
 const KEY_FLOORS: &[Floor] = &[
     ("acknowledged writes", 5.0, is_applied),
     ("answered reads", 25.0, |operation| operation.sight().is_some()),
-    ("strong reads", 2.0, |each| each.sight().is_some() && matches!(&each.call, Call::Read(read) if read.is_strong())),
+    ("strong reads", 2.0, is_strong_read),
     ("near-cache hits", 10.0, |operation| operation.sight().is_some_and(|sight| sight.tier == "near")),
     ("database-cache hits", 2.0, |operation| operation.sight().is_some_and(|sight| sight.tier == "memory")),
 ];
@@ -28,7 +28,7 @@ const EDGE_FLOORS: &[Floor] = &[
 ];
 
 /// For each other workload, by its spaces. Its calls count towards these alone.
-const GROUP_FLOORS: [(&[&str], &[Floor]); 6] = [
+const GROUP_FLOORS: [(&[&str], &[Floor]); 7] = [
     (
         &bank::SPACES,
         &[
@@ -89,10 +89,30 @@ const GROUP_FLOORS: [(&[&str], &[Floor]); 6] = [
             }),
         ],
     ),
+    (
+        &redis::SPACES,
+        &[
+            ("acknowledged appends", 2.0, is_applied),
+            ("reads over the Redis protocol", 5.0, |operation| operation.sight().is_some()),
+            ("strong reads over the Redis protocol", 0.5, is_strong_read),
+            ("transfers under WATCH", 0.2, |each| has_committed_a_write(each) && !each.key.ends_with(redis::DEALT)),
+            ("acknowledged MSETs", 0.1, |each| has_committed_a_write(each) && each.key.ends_with(redis::DEALT)),
+            ("reads of every account over the Redis protocol", 0.5, |each| {
+                each.committed().is_some_and(|it| it.is_read_only())
+            }),
+        ],
+    ),
+];
+
+/// Of the connections of clients that use only an edge.
+const REDIS_EDGE_FLOORS: &[Floor] = &[
+    ("appends acknowledged through an edge", 0.5, is_applied),
+    ("reads over the Redis protocol of an edge", 1.0, |operation| operation.sight().is_some()),
 ];
 
 pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     let work = || ledger.history.operations.iter().filter(|operation| !operation.is_audit);
+    let edge_clients = &ledger.history.edge_clients;
     let mut of_keys: Vec<&Operation> = work().collect();
     for (spaces, floors) in GROUP_FLOORS {
         let own: Vec<_> = of_keys.extract_if(.., |operation| spaces.contains(&operation.space.as_str())).collect();
@@ -102,11 +122,14 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
     }
     if !of_keys.is_empty() || work().next().is_none() {
         check_floors(ledger, KEY_FLOORS, &of_keys, finding);
-        let edge_clients = &ledger.history.edge_clients;
         if !edge_clients.is_empty() {
             of_keys.retain(|operation| edge_clients.iter().any(|&client| operation.who == Who::Client(client)));
             check_floors(ledger, EDGE_FLOORS, &of_keys, finding);
         }
+    }
+    if !edge_clients.is_empty() && work().any(|operation| matches!(operation.who, Who::Connection(..))) {
+        let is_on_edge = |each: &&Operation| matches!(each.who, Who::Connection(it, _) if edge_clients.contains(&it));
+        check_floors(ledger, REDIS_EDGE_FLOORS, &work().filter(is_on_edge).collect::<Vec<_>>(), finding);
     }
     check_every_kind_is_cached(ledger, finding);
 
@@ -150,6 +173,10 @@ fn check_every_kind_is_cached(ledger: &Ledger<'_>, finding: &mut Finding) {
 
 fn is_applied(operation: &Operation) -> bool {
     matches!(operation.outcome, Outcome::Applied { .. })
+}
+
+fn is_strong_read(operation: &Operation) -> bool {
+    operation.sight().is_some() && matches!(&operation.call, Call::Read(read) if read.is_strong())
 }
 
 fn has_committed_a_write(operation: &Operation) -> bool {

@@ -4,15 +4,17 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::ledger::Key;
-use super::{Finding, Ledger};
+use super::{Finding, Ledger, trails};
 use crate::chaos::history::{Call, Change, Operation, PLAIN, Write};
 
 pub fn check_none_lost(ledger: &Ledger<'_>, finding: &mut Finding) {
     let mut by_version = HashMap::new();
     for key in &ledger.keys {
+        // A trail has versions of its own.
+        let scope = key.is_trail().then(|| &key.operations[0].key);
         for write in &key.applied {
             finding.checked += 1;
-            if let Some(other) = by_version.insert(write.version, write.operation) {
+            if let Some(other) = by_version.insert((scope, write.version), write.operation) {
                 finding.violate(format!("v{} was given to two writes", write.version), [other, write.operation]);
             }
         }
@@ -28,6 +30,9 @@ pub fn check_none_lost(ledger: &Ledger<'_>, finding: &mut Finding) {
 
 pub fn check_none_doubled(ledger: &Ledger<'_>, finding: &mut Finding) {
     for key in &ledger.keys {
+        if key.is_trail() {
+            trails::check_none_twice(key, finding);
+        }
         // Each increment with an unknown outcome can explain one step, once. Those that settle first are spent first.
         let mut spare: Vec<_> = key.doubts.iter().collect();
         spare.sort_by_key(|doubt| doubt.highest_version);

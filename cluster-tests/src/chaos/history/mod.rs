@@ -3,6 +3,7 @@
 mod loading;
 mod object;
 mod query;
+mod trail;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use self::loading::{Errand, Notice, Revision, Sequel, Served, Visit};
 pub use self::object::{Content, GARBLED, HOLE, ObjectCall, Opened, Place, SECTOR_BYTES};
 pub use self::query::{ALIAS, Found, INDEXED, JOINED, LINK, Query, Question, Rows, Shape, Source};
+pub use self::trail::MARK_BYTES;
 pub use self::transaction::{Deed, Edit, Step, Transaction};
 
 /// Tells the time since a run began. All processes of a machine share the clock behind it, so their histories merge.
@@ -63,6 +65,8 @@ pub struct Operation {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Who {
     Client(usize),
+    /// One connection over the Redis protocol, by its client and a number. It is owed nothing of any other.
+    Connection(usize, u32),
     /// The harness, asking this node alone and keeping no cache.
     Auditor(usize),
     /// A process that is to be killed or stopped, by its id.
@@ -114,6 +118,8 @@ pub enum Change {
     Delete,
     /// By one.
     Increment,
+    /// Adds a mark to the end of a trail.
+    Append(String),
     PutRecord(Cells),
     SetFields(Cells),
     DeleteFields(Vec<String>),
@@ -261,6 +267,7 @@ impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Who::Client(client) => write!(f, "client {client}"),
+            Who::Connection(client, number) => write!(f, "client {client} on connection {number:08x}"),
             Who::Auditor(node) => write!(f, "audit of node {node}"),
             Who::Victim(process) => write!(f, "victim {process}"),
         }
@@ -291,6 +298,7 @@ impl fmt::Display for Call {
                     Change::Put(value) => write!(f, "put {value:?}")?,
                     Change::Delete => f.write_str("delete")?,
                     Change::Increment => f.write_str("increment")?,
+                    Change::Append(mark) => write!(f, "append {mark}")?,
                     Change::PutRecord(fields) => write!(f, "put record {fields:?}")?,
                     Change::SetFields(fields) => write!(f, "set fields {fields:?}")?,
                     Change::DeleteFields(names) => write!(f, "delete fields {names:?}")?,

@@ -3,6 +3,7 @@
 mod loading;
 mod object;
 mod query;
+mod redis;
 mod transaction;
 
 use std::ops::Range;
@@ -17,10 +18,12 @@ use freshbound_client::{
 use parking_lot::Mutex;
 
 pub use self::loading::{Loading, Site};
+pub use self::redis::{Exchange, Redis, Request};
 pub use self::transaction::Attempt;
 use super::history::{
     Call, Cells, Change, Condition, Operation, Outcome, PLAIN, Read, Sight, Slice, Stopwatch, Who, Write,
 };
+use super::workload::redis::DATABASE_SPACE;
 
 /// All clients move to new keys this often. That keeps each key's history short, and leaves its last write in place
 /// for the audit to find.
@@ -45,6 +48,7 @@ pub struct Session {
     pub journal: Journal,
     pub noticeboard: Noticeboard,
     pub loading: Loading,
+    pub redis: Redis,
     /// The milliseconds from which each read's time limit is drawn. `None` leaves it to the client.
     pub read_timeout: Option<Range<u64>>,
     pub is_audit: bool,
@@ -174,7 +178,11 @@ impl Session {
         format!("g{}", generation.saturating_sub(generations_back))
     }
 
-    fn record(&self, key: &str, start: Duration, call: Call, outcome: Outcome) {
+    fn record(&self, key: &str, start: Duration, call: Call, mut outcome: Outcome) {
+        // The audit reads trails with the ordinary client, and has to number them as their writers did.
+        if let (DATABASE_SPACE, Outcome::Saw(sight)) = (self.space.name(), &mut outcome) {
+            sight.number_by_marks();
+        }
         self.record_span(key, start..self.stopwatch.now(), call, outcome);
     }
 
@@ -207,6 +215,7 @@ fn mutation(key: &str, write: &Write) -> Mutation {
         Change::Put(value) => Action::Put(bytes(value)),
         Change::Delete => Action::Delete,
         Change::Increment => Action::Increment { field: None, by: 1 },
+        Change::Append(_) => unreachable!("only the Redis protocol appends"),
         Change::PutRecord(cells) => Action::PutRecord(fields(cells)),
         Change::SetFields(cells) => Action::SetFields(fields(cells)),
         Change::DeleteFields(names) => Action::DeleteFields(names.iter().map(|name| bytes(name)).collect()),

@@ -104,11 +104,11 @@ async fn read_ranges(mut attempt: Attempt<'_>, prefix: String) -> Result<(), Err
     Ok(())
 }
 
-fn account(group: &str, number: u8) -> String {
+pub(super) fn account(group: &str, number: u8) -> String {
     format!("{group}{ACCOUNT}{number}")
 }
 
 /// The checker reports a value that is no number.
-fn balance(held: &Option<String>) -> i64 {
+pub(super) fn balance(held: &Option<String>) -> i64 {
     held.as_ref().map_or(OPENING_BALANCE, |value| value.parse().unwrap_or_default())
 }

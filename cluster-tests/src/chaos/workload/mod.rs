@@ -9,6 +9,7 @@ pub mod loaders;
 pub mod objects;
 pub mod phantoms;
 mod records;
+pub mod redis;
 mod registers;
 mod time_to_live;
 pub mod write_skew;
@@ -32,6 +33,7 @@ pub const WORKLOADS: &[&dyn Workload] = &[
     &cached_queries::CachedQueries,
     &loaders::Loaders,
     &objects::Objects,
+    &redis::Redis,
 ];
 
 /// No workload gives a key longer than this to live, so the audit can wait for all of them to expire.
