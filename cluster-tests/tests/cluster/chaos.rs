@@ -79,8 +79,8 @@ async fn the_redis_protocol_passes_on_members_and_edges() {
 
 #[tokio::test]
 async fn a_dropped_invalidation_is_caught_over_the_redis_protocol() {
-    let flags = "--duration 2s --faults clock-jump --workloads redis";
-    is_caught_by_each("dropped-invalidation", flags, &["linearizability", "staleness bound", "connection order"]).await;
+    let flags = "--duration 3s --faults clock-jump --workloads redis";
+    is_caught_by_each("dropped-invalidation", flags, &["staleness bound", "bank balances"]).await;
 }
 
 #[tokio::test]

@@ -112,6 +112,7 @@ async fn a_source_that_cannot_be_used_is_explained_without_its_password() {
     fails(&format!("redis:/me:secret@{silent}"), &[], 2, "expected redis://").await;
     fails(&format!("redis://me:secret#1@{silent}"), &[], 2, "%23").await;
     fails(&format!("{}/first", url(silent)), &[], 2, "DB is a number").await;
+    fails("redis", &[&url(silent)], 2, "one file or address").await;
     fails(&url(silent), &["--key", "id"], 2, "--key is for files").await;
     fails(&url(silent), &["--timeout", "200ms"], 3, "did not answer within").await;
 

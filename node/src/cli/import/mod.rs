@@ -27,6 +27,9 @@ pub(super) struct Import {
     /// The file, - for standard input, or redis://[USER:PASSWORD@]HOST:PORT[/DB]
     #[arg(value_name = "SOURCE")]
     file: PathBuf,
+    // The parser would refuse these by quoting them, and one may hold a password.
+    #[arg(hide = true)]
+    surplus: Vec<PathBuf>,
     /// The column or JSON member that holds each row's key; an export needs none
     #[arg(long, value_name = "COLUMN", allow_hyphen_values = true)]
     key: Option<String>,
@@ -99,6 +102,9 @@ fn parse_delimiter(text: &str) -> Result<char, &'static str> {
 
 impl Import {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
+        if !self.surplus.is_empty() {
+            return Err(Failure::BadInput("import takes one file or address, and was given more".to_owned()));
+        }
         if let Some(url) = redis::as_url(&self.file) {
             if let Some(flag) = self.flag_for_files() {
                 return Err(Failure::BadInput(format!("{flag} is for files, and cannot be used with a Redis")));
