@@ -59,7 +59,8 @@ impl Address {
         let says = |what: &str| format!("the Redis at {} {what}", self.name());
         // A server may quote the command that it refuses.
         let password = self.0.get_connection_info().redis_settings().password();
-        let cause = Some(error.to_string()).filter(|text| password.is_none_or(|password| !text.contains(password)));
+        let cause = error.detail().map_or_else(|| error.to_string(), str::to_owned);
+        let cause = Some(cause).filter(|text| password.is_none_or(|password| !text.contains(password)));
         let with_cause = |what| says(what) + &cause.map(|cause| format!(": {cause}")).unwrap_or_default();
         match (error.kind(), error.code()) {
             (ErrorKind::AuthenticationFailed, _) => Failure::BadInput(says("refused the user name or password")),
