@@ -74,7 +74,7 @@ async fn keys_and_objects_pass_through_two_levels_of_edges_that_are_killed() {
 
 #[tokio::test]
 async fn the_redis_protocol_passes_on_members_and_edges() {
-    passes(4, "--duration 5s --workloads redis").await;
+    passes(4, "--duration 4s --faults kill,cut-client-connections,kill-edge --workloads redis").await;
 }
 
 #[tokio::test]
