@@ -85,7 +85,7 @@ enum Command {
     /// List and clear cached results, and set what is cached
     #[command(subcommand)]
     QueryCache(query_cache::QueryCacheCommand),
-    /// Load a CSV, TSV or JSON Lines file; each row is a record, or a link between two
+    /// Load a CSV, TSV or JSON Lines file, or the strings and hashes of a running Redis
     Import(import::Import),
     /// Write the keys of a space to a file that import reads back
     Export(export::Export),
