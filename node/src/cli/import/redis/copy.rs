@@ -12,6 +12,7 @@ use super::source::Source;
 use super::tally::{Skip, Tally};
 use crate::cli::Failure;
 use crate::cli::import::batches::{BATCH_BYTES, BATCH_ITEMS, Batches};
+use crate::cli::output::{escape, note};
 use crate::table::{Content, Row};
 
 pub(super) struct Copier {
@@ -87,8 +88,14 @@ impl Copier {
             page = fetch::fetch(&mut self.source, vec![rest]).await?.pop().unwrap_or(Err(Skip::Vanished));
         };
         self.tally.skip(reason);
-        if written.is_some() {
-            self.write(vec![Mutation { key, condition: Condition::Always, ttl: None, action: Action::Delete }]).await?;
+        let Some(condition) = written.map(Condition::Version) else { return Ok(()) };
+        match self.write(vec![Mutation { key: key.clone(), condition, ttl: None, action: Action::Delete }]).await {
+            Ok(_) | Err(ClientError::Conflict { current: None, .. }) => {}
+            // That write was acknowledged, and is not ours to delete.
+            Err(ClientError::Conflict { .. }) => self.progress.suspend(|| {
+                note(format!("something wrote the hash {} while it was copied, so it may be incomplete", escape(&key)));
+            }),
+            Err(error) => return Err(error.into()),
         }
         Ok(())
     }
@@ -123,8 +130,6 @@ impl Copier {
             match self.write(batch).await {
                 Ok(version) => *written = version,
                 Err(ClientError::Conflict { current, .. }) => {
-                    // Whatever the key holds now is somebody else's.
-                    *written = None;
                     return Ok(Err(current.map_or(Skip::Vanished, |_| Skip::Changed)));
                 }
                 Err(error) => return Err(error.into()),
