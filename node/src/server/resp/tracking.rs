@@ -215,6 +215,11 @@ impl<'a> Tracking<'a> {
         }
     }
 
+    /// A write whose outcome is unknown may be applied after the client's next read, so `NOLOOP` must not hide it.
+    pub fn doubt_own_writes(&mut self) {
+        self.options.skips_own_writes = false;
+    }
+
     pub fn is_broadcast(&self) -> bool {
         self.options.mode == Mode::Broadcast
     }

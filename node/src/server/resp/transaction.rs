@@ -79,7 +79,7 @@ pub(super) struct Watches {
 
 struct Watch {
     version: Option<Version>,
-    /// The log index at which the key had it.
+    /// A log index that is not after the one at which the key had it.
     since: u64,
 }
 

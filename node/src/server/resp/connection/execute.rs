@@ -127,10 +127,9 @@ impl Connection<'_> {
             Ok(()) => self.look(program, Some(Duration::ZERO)).await?,
             Err(refusal) => Err(refusal.into()),
         };
-        // An answer can be of a later moment than its index says, but not of one after the position.
-        let (watches, since) = (&mut self.session.choices.watches, self.node.holder.cache.index());
-        let watched = match looked.map(|(mut seen, _)| seen.pop()) {
-            Ok(Some(Seen::Keys(found))) => watches.add(database, &keys, found, since).map_err(Reply::from),
+        let watches = &mut self.session.choices.watches;
+        let watched = match looked.map(|(mut seen, index)| (seen.pop(), index)) {
+            Ok((Some(Seen::Keys(found)), since)) => watches.add(database, &keys, found, since).map_err(Reply::from),
             Err(Failure::Refused(refusal)) => Err(refusal.into()),
             _ => Err(not_done(&cause_of_delay(self.node))),
         };
@@ -221,6 +220,9 @@ impl Connection<'_> {
             Ok(Committed { seen, version, .. }) => self.finish(job, seen, born, version),
             Err(failure) => {
                 let has_edits = job.program.steps.iter().any(|step| matches!(step.act, Act::Edit(_)));
+                if has_edits && !matches!(failure, Failure::Refused(_) | Failure::Conflict { .. }) {
+                    self.session.choices.tracking.iter_mut().for_each(Tracking::doubt_own_writes);
+                }
                 self.session.write(job.assembly.fail(failure, has_edits));
             }
         }
