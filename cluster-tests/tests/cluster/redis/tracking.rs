@@ -146,3 +146,26 @@ async fn a_client_that_keeps_what_it_wrote_hears_of_a_later_write_after_its_own_
     }
     assert!(overwritten > 0, "the rival never came second");
 }
+
+#[tokio::test]
+async fn a_client_hears_of_its_own_writes_once_one_of_them_is_in_doubt() {
+    let cluster = Cluster::builder().proxied().set("resp.timeout", "1500ms").start().await;
+    let node = cluster.others(cluster.leader().await)[0];
+    let mut other = connect(cluster.node(node)).await;
+    let mut redis = tracking(cluster.node(node), "BCAST NOLOOP").await;
+    // The long bound keeps the cut from sending a notice of its own.
+    redis.ask("FRESHBOUND 1h").await;
+    cluster
+        .eventually("a write is left in doubt", async || {
+            cluster.eventually("the node writes", async || Ok(other.ask("PERSIST none").await == ":0")).await;
+            cluster.network().isolate(node);
+            let reply = redis.ask("SET unsure 1").await;
+            cluster.network().heal();
+            Ok(reply.starts_with("-UNKNOWN"))
+        })
+        .await;
+
+    cluster.eventually("the node writes again", async || Ok(other.ask("SET other 1").await == "+OK")).await;
+    redis.send(b"SET k own\r\n").await.unwrap();
+    assert!(told(&mut redis).await.contains("*[$k]"));
+}
