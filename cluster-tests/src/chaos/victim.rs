@@ -57,16 +57,16 @@ pub async fn send(session: &mut Session, key: String, fate: Fate) {
     let plan =
         Plan { site: Site::clone(&session.loading.site), key, fate, seed: session.random.u64(..), stopwatch, bound };
     let (start, pause) = (stopwatch.now(), Duration::from_millis(session.random.u64(300..2400)));
-    let operations = attend(&plan, pause).await.unwrap_or_else(|error| {
+    if let Err(error) = attend(&plan, pause, &session.journal).await {
         let (call, outcome) = (Call::Loading(Errand::Load), Outcome::Unexpected(format!("{error:#}")));
         let (space, key) = (loaders::SPACE.to_owned(), plan.key.clone());
-        vec![Operation { who, space, key, start, end: stopwatch.now(), call, outcome, is_audit: false }]
-    });
-    session.journal.lock().extend(operations);
+        let failure = Operation { who, space, key, start, end: stopwatch.now(), call, outcome, is_audit: false };
+        session.journal.lock().push(failure);
+    }
 }
 
 /// A victim that stops is left so for `pause`, or until the run ends.
-async fn attend(plan: &Plan, pause: Duration) -> Result<Vec<Operation>> {
+async fn attend(plan: &Plan, pause: Duration, journal: &Journal) -> Result<()> {
     let (directory, name) = (&plan.site.directory, format!("victim-{:016x}", plan.seed));
     let [history, log] = ["jsonl", "log"].map(|extension| directory.join(&name).with_extension(extension));
     // It inherits the planted bug with the environment.
@@ -85,9 +85,12 @@ async fn attend(plan: &Plan, pause: Duration) -> Result<Vec<Operation>> {
         }
         sleep(POLL).await;
     };
+    // Its history counts however it ended, or its changes to the origin would look invented.
+    let operations: Vec<Operation> = text_of(&history).lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
+    journal.lock().extend(operations);
     let was_killed = status.signal() == Some(Signal::KILL.as_raw());
     ensure!(status.success() || was_killed, "a victim ended with {status}: {}", text_of(&log));
-    Ok(text_of(&history).lines().map(serde_json::from_str).collect::<Result<_, _>>()?)
+    Ok(())
 }
 
 /// The life of a victim, whose plan is its one argument.
