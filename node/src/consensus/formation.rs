@@ -111,9 +111,14 @@ impl Consensus {
             return Ok(());
         }
         let roster = self.raft.with_raft_state(|state| Roster::from(state.membership_state.effective().membership()));
-        let members = roster.await.map_err(|error| error.to_string())?.addresses;
+        let Roster { voters, addresses: members } = roster.await.map_err(|error| error.to_string())?;
+        // Only a founder or a member gets a vote. Asking to join after that could undo a removal.
+        let has_vote = voters.iter().any(|set| set.contains(&self.id()));
+        if has_vote && !identity.was_admitted {
+            self.local.amend(|identity| identity.was_admitted = true).await;
+        }
         let has_moved = members.get(&self.id()).is_some_and(|listed| *listed != self.local.address);
-        if identity.was_admitted && !has_moved {
+        if (identity.was_admitted || has_vote) && !has_moved {
             return Ok(());
         }
 
