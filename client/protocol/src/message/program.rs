@@ -111,9 +111,14 @@ impl Program {
 
     pub fn check(&self) -> Result<(), Refusal> {
         self.steps.iter().flat_map(Step::spaces).try_for_each(|space| check_new_name(space, "a space"))?;
-        let mut checked = Ok(());
-        self.measure(&mut |limit, bytes| checked = std::mem::replace(&mut checked, Ok(())).and(limit.check(bytes)));
-        checked.and(self.size().check())
+        let (mut checked, mut size) = (Ok(()), Size::default());
+        self.measure(&mut |limit, bytes| {
+            size.add(bytes);
+            if checked.is_ok() {
+                checked = limit.check(bytes);
+            }
+        });
+        checked.and(size.check())
     }
 
     /// Whether it needs no place in the log.
@@ -133,6 +138,12 @@ impl Program {
                 Act::Edit(edit) => edit.measure(measure),
             }
         }
+    }
+}
+
+impl From<Step> for Program {
+    fn from(step: Step) -> Self {
+        Self { guards: Vec::new(), steps: vec![step] }
     }
 }
 

@@ -6,13 +6,13 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::id::Version;
 use freshbound_protocol::message::{Act, Committed, Demand, Failure, Look, Program, Seen, Step};
+use futures_util::future::poll_immediate;
 use tokio::time::timeout;
 
 use super::Connection;
@@ -81,7 +81,7 @@ impl Connection<'_> {
             }
             (Run::Data(plan), None) => match plan(&call) {
                 Ok(Plan::Step(step, shape)) => {
-                    let program = Arc::new(Program { guards: Vec::new(), steps: vec![step] });
+                    let program = Arc::new(Program::from(step));
                     let job =
                         Job { program, assembly: Assembly::Command(shape), is_tracked: self.session.is_tracked() };
                     return self.start(job, request.iter().map(|word| word.len()).sum()).await;
@@ -122,7 +122,7 @@ impl Connection<'_> {
     async fn watch(&mut self, keys: Vec<Bytes>) -> io::Result<Reply> {
         let database = self.session.choices.database;
         let step = Step { space: SPACES[database].to_owned(), act: Act::Look(Look::Keys(keys.clone())) };
-        let program = Arc::new(Program { guards: Vec::new(), steps: vec![step] });
+        let program = Arc::new(Program::from(step));
         let looked = match program.check() {
             Ok(()) => self.look(program, Some(Duration::ZERO)).await?,
             Err(refusal) => Err(refusal.into()),
@@ -202,7 +202,7 @@ impl Connection<'_> {
     /// Gives the result of `work`, or why it did not come in time.
     async fn in_time<T>(&mut self, work: impl Future<Output = T>) -> io::Result<Result<T, String>> {
         let (mut work, holder) = (pin!(work), &self.node.holder);
-        if let Poll::Ready(result) = std::future::poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await {
+        if let Some(result) = poll_immediate(work.as_mut()).await {
             return Ok(Ok(result));
         }
         // Otherwise a pipeline would wait out the time limit once for each command.

@@ -7,7 +7,7 @@ use crate::message::{About, Act, Collection, Edit, Guard, Life, Look, Misfit, Pr
 use crate::time::LogTime;
 
 pub fn of(act: Act) -> Program {
-    Program { guards: Vec::new(), steps: vec![Step { space: "s".into(), act }] }
+    Step { space: "s".into(), act }.into()
 }
 
 pub fn looks() -> Table<Look> {
