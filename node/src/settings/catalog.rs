@@ -7,7 +7,7 @@ use freshbound_protocol::message::QueryCacheMode;
 
 use super::disk::{self, CacheDir, DiskSettings};
 use super::objects::{self, ObjectSettings};
-use super::units::{format_size, parse_bound, parse_duration, parse_share, parse_size, parse_switch};
+use super::units::{format_size, parse_bound, parse_bytes, parse_duration, parse_share, parse_size, parse_switch};
 use super::{SettingError, Settings, memory};
 
 const LARGEST_COUNT: usize = 10_000_000;
@@ -168,7 +168,7 @@ pub(super) const CATALOG: &[Definition] = &[
         name: "objects.readahead",
         default: "64MiB",
         meaning: "how far a node fetches ahead of a sequential reader; 0 turns it off",
-        assign: |settings, text| objects::parse_bytes(text).map(|bytes| settings.objects.readahead = bytes),
+        assign: |settings, text| parse_bytes(text).map(|bytes| settings.objects.readahead = bytes),
     },
     Definition {
         name: "objects.prefetch",
@@ -210,7 +210,7 @@ pub(super) const CATALOG: &[Definition] = &[
         name: "resp.max_waiting_replies",
         default: "128MiB",
         meaning: "replies that a Redis client may leave unread before it is closed",
-        assign: |settings, text| objects::parse_bytes(text).map(|bytes| settings.resp_waiting_replies = bytes),
+        assign: |settings, text| parse_bytes(text).map(|bytes| settings.resp_waiting_replies = bytes),
     },
     Definition {
         name: "store.write_buffer",

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use freshbound_protocol::object::BLOCK_BYTES;
 
-use super::units::{format_size, parse_size};
+use super::units::{format_size, parse_bytes};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ObjectSettings {
@@ -29,10 +29,6 @@ impl ObjectSettings {
         upload_delay: Duration::ZERO,
         machine_credentials: false,
     };
-}
-
-pub(super) fn parse_bytes(text: &str) -> Result<usize, String> {
-    parse_size(text).map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
 }
 
 /// A quarter of the buffer is for one reader's readahead.

@@ -51,6 +51,11 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     }
 }
 
+/// A size of something that is held in memory.
+pub(super) fn parse_bytes(text: &str) -> Result<usize, String> {
+    parse_size(text).map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
+}
+
 /// A percentage of `whole`.
 pub fn parse_share(text: &str, whole: u64) -> Result<u64, String> {
     const PARTS: u128 = 1_000_000;
