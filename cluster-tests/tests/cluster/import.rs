@@ -174,12 +174,16 @@ async fn a_dry_run_shows_rows_as_they_would_be_stored() {
     assert_eq!(shown("--link to").await["more_fields"], json!({ "link/b": "{}" }));
 }
 
-pub fn air_routes() -> PathBuf {
+/// A folder of the outside data.
+pub fn shared_data(name: &str) -> PathBuf {
     let beside_the_repository = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    let folder =
-        env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from).join("air-routes");
+    let folder = env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from).join(name);
     assert!(folder.is_dir(), "{} is missing: set FRESHBOUND_SHARED_DATA to the folder above it", folder.display());
     folder
+}
+
+pub fn air_routes() -> PathBuf {
+    shared_data("air-routes")
 }
 
 #[tokio::test]

@@ -9,6 +9,8 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
+use super::connect;
+
 const BINARY: &[u8] = b"\xff\0\r\n";
 const STRINGS: usize = 1500;
 const FIELDS: usize = 6000;
@@ -43,7 +45,7 @@ async fn ttl_ms(client: &mut RespClient, key: &str) -> u64 {
 
 /// Imports into the space `default`, where `small` is in the way, and checks all that `fill` wrote.
 async fn import_and_compare(cluster: &Cluster, url: &str) -> serde_json::Value {
-    let mut copy = RespClient::connect(cluster.node(0).resp_address()).await.unwrap();
+    let mut copy = connect(cluster.node(0)).await;
     assert_eq!(copy.ask("FRESHBOUND STRONG\nHSET small old 1\nEXPIRE small 1000").await, "+OK :1 :1");
     let planned = cluster.cli(["import", url, "--dry-run", "--json"]).run().await.success().json();
     assert_eq!(copy.ask("DBSIZE").await, ":1");
@@ -151,7 +153,7 @@ async fn keys_that_repeat_change_or_vanish_leave_nothing_half_copied() {
     let cluster = Cluster::start(1).await;
     let report = cluster.cli(["import", &format!("redis://{}", source.await), "--json"]).run().await.success().json();
     assert_eq!(report["skipped"], json!({ "keys": 4, "types": {}, "changed": 1, "vanished": 3 }));
-    let mut copy = RespClient::connect(cluster.node(0).resp_address()).await.unwrap();
+    let mut copy = connect(cluster.node(0)).await;
     assert_eq!(copy.ask("KEYS *\nHGETALL a\nPTTL a").await, "*[$a] *[$f $1 $g $2] :-1");
 }
 
@@ -183,7 +185,7 @@ async fn a_real_redis_is_copied_and_what_is_skipped_is_reported() {
     assert_eq!(report["skipped"], skipped);
     let notes = report["notes"].to_string();
     assert!(notes.contains("database 5 holds 1 key") && notes.contains("1 key is cut to 100 years"), "{notes}");
-    let mut copy = RespClient::connect(cluster.node(0).resp_address()).await.unwrap();
+    let mut copy = connect(cluster.node(0)).await;
     assert!(Duration::from_millis(ttl_ms(&mut copy, "ancient").await) > Duration::from_secs(99 * 365 * 86_400));
 
     let user = "ACL SETUSER importer reset on >se/cret ~* +@read +@transaction +select";

@@ -1,13 +1,13 @@
 //! The cases of tair-opensource/resp-compatibility: commands, with the replies that Redis gives in RESP2.
 
-use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::fs;
 
 use cluster_tests::resp::{Frame, RespClient};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::followers;
+use crate::import::shared_data;
 
 /// What we promise. The server is not asked, or a command that it lost would take its cases with it.
 const OFFERED: &str = "\
@@ -35,11 +35,8 @@ impl Case {
 }
 
 fn cases() -> Vec<Case> {
-    let beside_the_repository = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    let file = env::var_os("FRESHBOUND_SHARED_DATA").map_or_else(beside_the_repository, PathBuf::from);
-    let file = file.join("resp/cts.json");
-    let text =
-        fs::read(&file).unwrap_or_else(|error| panic!("{}: {error}. Set FRESHBOUND_SHARED_DATA", file.display()));
+    let file = shared_data("resp").join("cts.json");
+    let text = fs::read(&file).unwrap_or_else(|error| panic!("{}: {error}", file.display()));
     serde_json::from_slice(&text).unwrap()
 }
 
