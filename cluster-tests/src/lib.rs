@@ -25,6 +25,7 @@ pub mod chaos;
 mod cli;
 mod cluster;
 mod hooks;
+pub mod http;
 pub mod measure;
 mod network;
 mod process;

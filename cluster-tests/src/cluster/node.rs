@@ -29,6 +29,7 @@ pub struct Node {
     index: usize,
     listen: String,
     resp: SocketAddr,
+    http: SocketAddr,
     advertised: Option<String>,
     data_dir: PathBuf,
     log: PathBuf,
@@ -54,6 +55,7 @@ impl Node {
             index,
             listen: subnet.node(index).to_string(),
             resp: subnet.resp(index),
+            http: subnet.http(index),
             advertised,
             data_dir: at.join(format!("node-{index}")),
             log: at.join(format!("node-{index}.log")),
@@ -86,6 +88,11 @@ impl Node {
     /// Where it serves the Redis protocol, past any proxy.
     pub fn resp_address(&self) -> SocketAddr {
         self.resp
+    }
+
+    /// Where it serves HTTP, past any proxy.
+    pub fn http_address(&self) -> SocketAddr {
+        self.http
     }
 
     pub fn data_dir(&self) -> &Path {
@@ -128,7 +135,7 @@ impl Node {
         let mut state = self.state.lock();
         let mut command = role::command(role::FRESHBOUND, self.bug);
         command.args(["serve", "--listen", &self.listen, "--data-dir"]).arg(&self.data_dir);
-        command.args(["--resp-listen", &self.resp.to_string()]);
+        command.args(["--resp-listen", &self.resp.to_string(), "--http-listen", &self.http.to_string()]);
         command.args(self.advertised.iter().flat_map(|address| ["--advertise", address]));
         command.args(state.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
         command.envs(self.variables.iter().cloned());

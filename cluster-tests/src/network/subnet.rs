@@ -9,6 +9,7 @@ const NODE_PORT: u16 = 7400;
 const PROXY_PORT: u16 = 7401;
 const CONTROL_PORT: u16 = 7402;
 const RESP_PORT: u16 = 7403;
+const HTTP_PORT: u16 = 7404;
 const FIRST_CLIENT_PORT: u16 = 7500;
 const FIRST_CLIENT_RESP_PORT: u16 = 7800;
 
@@ -46,6 +47,11 @@ impl Subnet {
     /// Where it serves the Redis protocol.
     pub fn resp(&self, node: usize) -> SocketAddr {
         self.address(node, RESP_PORT)
+    }
+
+    /// Where it serves HTTP.
+    pub fn http(&self, node: usize) -> SocketAddr {
+        self.address(node, HTTP_PORT)
     }
 
     pub(crate) fn proxy(&self, node: usize) -> SocketAddr {

@@ -13,7 +13,8 @@ fn free_ports() -> u16 {
 }
 
 fn are_free(base: u16) -> bool {
-    (base..base + 4).chain(base + 100..base + 104).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+    let mut ports = [base, base + 100, base + 200].into_iter().flat_map(|first| first..first + 4);
+    ports.all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
 }
 
 fn dev(dir: &Path, base: u16) -> Cli {

@@ -13,6 +13,7 @@ mod edges;
 mod freshness;
 mod loaders;
 mod members;
+mod monitoring;
 mod objects;
 mod queries;
 mod redis;

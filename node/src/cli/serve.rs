@@ -33,6 +33,9 @@ pub(super) struct Serve {
     /// Also serve Redis clients, on this address
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     resp_listen: Option<String>,
+    /// Also serve health checks, metrics and the status page, on this address
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    http_listen: Option<String>,
     /// All the first voters, this node included
     #[arg(long, value_name = "A,B,C", value_delimiter = ',', value_parser = parse_address)]
     peers: Vec<String>,
@@ -61,8 +64,8 @@ impl Serve {
             (true, false) => Seeds::Join(self.join),
             (true, true) => Seeds::Alone,
         };
-        let Serve { data_dir, listen, advertise, resp_listen, edge: is_edge, .. } = self;
-        Ok(server::serve(Options { data_dir, listen, advertise, resp_listen, seeds, is_edge, startup })?)
+        let Serve { data_dir, listen, advertise, resp_listen, http_listen, edge: is_edge, .. } = self;
+        Ok(server::serve(Options { data_dir, listen, advertise, resp_listen, http_listen, seeds, is_edge, startup })?)
     }
 }
 

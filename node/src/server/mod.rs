@@ -1,4 +1,4 @@
-//! A node: one process, with one port for clients and members alike, and perhaps another for Redis clients.
+//! A node: one process, with one port for clients and members alike, and perhaps others for Redis clients and HTTP.
 //!
 //! Raft, the actors and the members' connections share the main thread. Clients' connections are spread over one
 //! arbiter for each core. There is no orderly close of the files: every start is a recovery, so that path is the
@@ -7,6 +7,7 @@
 mod admin;
 mod calls;
 mod connection;
+mod http;
 mod listener;
 mod node;
 mod resp;
@@ -46,6 +47,8 @@ pub struct Options {
     pub advertise: Option<String>,
     /// Where it serves the Redis protocol, if it does.
     pub resp_listen: Option<String>,
+    /// Where it serves health checks, metrics and the status page, if it does.
+    pub http_listen: Option<String>,
     pub seeds: Seeds,
     /// Whether it follows one of the nodes that it is to [`Seeds::Join`], rather than becoming a member.
     pub is_edge: bool,
@@ -83,9 +86,10 @@ impl ServeError {
 /// It takes over the process: a failed disk or a panic on any thread ends it with a message, and the caller should
 /// end it when this returns.
 pub fn serve(options: Options) -> Result<(), ServeError> {
-    let Options { data_dir, listen, advertise, resp_listen, seeds, is_edge, startup } = options;
+    let Options { data_dir, listen, advertise, resp_listen, http_listen, seeds, is_edge, startup } = options;
     // The ports come first, so that a node that cannot start has touched nothing.
     let (listener, resp_listener) = (bind(&listen)?, resp_listen.as_deref().map(bind).transpose()?);
+    let http_listener = http_listen.as_deref().map(bind).transpose()?;
     let address = advertised(advertise, &listen, listener.local_addr()?, &seeds).map_err(ServeError::BadAddress)?;
     let upstreams = is_edge.then(|| upstreams(&seeds, &address)).transpose().map_err(ServeError::BadAddress)?;
     halt_on_panic();
@@ -108,6 +112,10 @@ pub fn serve(options: Options) -> Result<(), ServeError> {
         if let Some(listener) = resp_listener {
             tracing::info!("serving the Redis protocol on {}", listener.local_addr()?);
             resp::start(listener, node.clone(), arbiters)?;
+        }
+        if let Some(listener) = http_listener {
+            tracing::info!("serving HTTP on {}", listener.local_addr()?);
+            http::start(listener, node.clone())?;
         }
         tracing::info!(node = %node.source.id(), "listening on {listen}, as {}", node.source.address());
         tokio::select! {

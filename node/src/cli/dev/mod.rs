@@ -12,7 +12,7 @@ use futures_util::future::{join_all, select_all, try_join_all};
 use serde_json::{Value, json};
 
 use self::directory::Shape;
-use self::process::NodeProcess;
+use self::process::{NodeProcess, Ports};
 use super::Failure;
 use super::layers::Layers;
 use super::output::{self, Output, counted, escape};
@@ -25,8 +25,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const PROBE_PAUSE: Duration = Duration::from_millis(20);
 
-/// How far above a node's own port it serves the Redis protocol.
+/// How far above a node's own port it serves the Redis protocol, and HTTP.
 const RESP_OFFSET: u16 = 100;
+const HTTP_OFFSET: u16 = 200;
 
 #[derive(clap::Args)]
 pub(super) struct Dev {
@@ -39,8 +40,8 @@ pub(super) struct Dev {
     /// Where their data and logs are kept, from one run to the next
     #[arg(long, default_value = "freshbound-data")]
     dir: PathBuf,
-    /// The first node's port; the others follow it, and then the edges. Each serves Redis clients 100 ports higher
-    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_397))]
+    /// The first node's port; the others follow it, and then the edges. Redis is 100 ports higher, and HTTP 200
+    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_297))]
     base_port: u16,
     #[command(flatten)]
     layers: Layers,
@@ -49,15 +50,13 @@ pub(super) struct Dev {
 impl Dev {
     pub async fn run(self, out: &mut Output) -> Result<(), Failure> {
         self.layers.load()?;
-        let from = |first: u16| {
-            (0..self.nodes + self.edges).map(|node| free_address(first + node)).collect::<Result<Vec<_>, _>>()
-        };
-        let (addresses, resp) = (from(self.base_port)?, from(self.base_port + RESP_OFFSET)?);
+        let ports = (0..self.nodes + self.edges).map(|node| free_ports(self.base_port + node));
+        let ports = ports.collect::<Result<Vec<_>, _>>()?;
         directory::prepare(&self.dir, Shape { nodes: self.nodes, base_port: self.base_port })?;
 
         let mut signals = StopSignals::catch()?;
         let mut nodes = Vec::new();
-        let result = signals.or(self.supervise(&addresses, &resp, &mut nodes, out)).await;
+        let result = signals.or(self.supervise(&ports, &mut nodes, out)).await;
         join_all(nodes.into_iter().map(NodeProcess::stop)).await;
         match result {
             Err(Failure::Interrupted) => {
@@ -68,23 +67,18 @@ impl Dev {
         }
     }
 
-    async fn supervise(
-        &self,
-        addresses: &[String],
-        resp: &[String],
-        nodes: &mut Vec<NodeProcess>,
-        out: &mut Output,
-    ) -> Result<(), Failure> {
+    async fn supervise(&self, ports: &[Ports], nodes: &mut Vec<NodeProcess>, out: &mut Output) -> Result<(), Failure> {
+        let addresses: Vec<String> = ports.iter().map(|ports| ports.address.clone()).collect();
         let (voters, edges) = addresses.split_at(self.nodes.into());
         let peers = if voters.len() > 1 { vec!["--peers".to_owned(), voters.join(",")] } else { Vec::new() };
-        for (number, address) in (1..).zip(voters) {
+        for number in 1..=self.nodes {
             let dir = self.dir.join(format!("node-{number}"));
-            nodes.push(NodeProcess::start(&dir, address, &resp[nodes.len()], &peers, &self.layers)?);
+            nodes.push(NodeProcess::start(&dir, &ports[nodes.len()], &peers, &self.layers)?);
         }
-        for ((number, address), upstream) in (1..).zip(edges).zip(voters.iter().cycle()) {
+        for (number, upstream) in (1..=self.edges).zip(voters.iter().cycle()) {
             let flags = ["--edge", "--join", upstream].map(str::to_owned);
             let dir = self.dir.join(format!("edge-{number}"));
-            nodes.push(NodeProcess::start(&dir, address, &resp[nodes.len()], &flags, &self.layers)?);
+            nodes.push(NodeProcess::start(&dir, &ports[nodes.len()], &flags, &self.layers)?);
         }
         tokio::select! {
             served = try_join_all(addresses.iter().map(|address| await_service(address, &self.dir))) => served?,
@@ -96,7 +90,7 @@ impl Dev {
             "dir": self.dir.to_string_lossy(),
             "nodes": nodes.iter().map(NodeProcess::document).collect::<Value>(),
         });
-        out.result(&document, self.welcome(addresses, nodes))?;
+        out.result(&document, self.welcome(&addresses, nodes))?;
         out.flush()?;
 
         // Killing a node is one of the things to try, so the others go on.
@@ -122,11 +116,16 @@ impl Dev {
              Ctrl-C stops the cluster and keeps its data.",
             counted(self.nodes.into(), "node"),
             escape(&*self.dir.to_string_lossy()),
-            output::table(&["ADDRESS", "REDIS", "PID", "LOG"], nodes.iter().map(NodeProcess::row)),
+            output::table(&["ADDRESS", "REDIS", "HTTP", "PID", "LOG"], nodes.iter().map(NodeProcess::row)),
             addresses[addresses.len() - 1],
             self.base_port + RESP_OFFSET,
         )
     }
+}
+
+fn free_ports(port: u16) -> Result<Ports, Failure> {
+    let above = |offset| free_address(port + offset);
+    Ok(Ports { address: above(0)?, resp: above(RESP_OFFSET)?, http: above(HTTP_OFFSET)? })
 }
 
 /// Finds a port in use before any node has started, and before whatever listens there is mistaken for one.

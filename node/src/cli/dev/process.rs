@@ -23,9 +23,16 @@ const LOG_TAIL_BYTES: u64 = 4096;
 
 pub(super) type Ending = io::Result<ExitStatus>;
 
+/// Where a node listens.
+#[derive(Clone)]
+pub(super) struct Ports {
+    pub address: String,
+    pub resp: String,
+    pub http: String,
+}
+
 pub(super) struct NodeProcess {
-    address: String,
-    resp: String,
+    ports: Ports,
     arguments: Vec<OsString>,
     log: PathBuf,
     pid: u32,
@@ -35,15 +42,10 @@ pub(super) struct NodeProcess {
 }
 
 impl NodeProcess {
-    pub fn start(
-        data_dir: &Path,
-        address: &str,
-        resp: &str,
-        flags: &[String],
-        layers: &Layers,
-    ) -> Result<Self, Failure> {
+    pub fn start(data_dir: &Path, ports: &Ports, flags: &[String], layers: &Layers) -> Result<Self, Failure> {
+        let Ports { address, resp, http } = ports;
         let mut arguments: Vec<OsString> = vec!["serve".into(), "--data-dir".into(), data_dir.into()];
-        arguments.extend(["--listen".into(), address.into(), "--resp-listen".into(), resp.into()]);
+        arguments.extend(["--listen", address, "--resp-listen", resp, "--http-listen", http].map(OsString::from));
         arguments.extend(flags.iter().map(OsString::from));
         arguments.extend(layers.arguments());
         let log = data_dir.with_extension("log");
@@ -57,7 +59,7 @@ impl NodeProcess {
         });
         let mut child = spawned.map_err(|error| Failure::Unavailable(format!("cannot start a node: {error}")))?;
         let (pid, lifeline) = (child.id().unwrap_or_default(), child.stdin.take());
-        Ok(Self { address: address.to_owned(), resp: resp.to_owned(), arguments, log, pid, child, lifeline })
+        Ok(Self { ports: ports.clone(), arguments, log, pid, child, lifeline })
     }
 
     pub async fn ended(&mut self) -> Ending {
@@ -73,7 +75,8 @@ impl NodeProcess {
 
     pub fn failure_to_start(&self, ending: Ending) -> Failure {
         let last_words = self.last_error().unwrap_or_else(|| describe(&ending));
-        let cause = format!("node {} did not start: {last_words}\nIts log is {}", self.address, self.log.display());
+        let (address, log) = (&self.ports.address, self.log.display());
+        let cause = format!("node {address} did not start: {last_words}\nIts log is {log}");
         match ending {
             Ok(status) if status.code() == Some(BAD_INPUT.into()) => Failure::BadInput(cause),
             _ => Failure::Unavailable(cause),
@@ -84,7 +87,7 @@ impl NodeProcess {
         let arguments: Vec<String> = self.arguments.iter().map(|argument| shell_word(argument)).collect();
         format!(
             "node {} ended ({}); its log is {}. To bring it back, run:\n  {} {}",
-            self.address,
+            self.ports.address,
             describe(&ending),
             self.log.display(),
             program_name(),
@@ -93,11 +96,13 @@ impl NodeProcess {
     }
 
     pub fn document(&self) -> Value {
-        json!({ "address": self.address, "resp": self.resp, "pid": self.pid, "log": self.log.to_string_lossy() })
+        let Ports { address, resp, http } = &self.ports;
+        json!({ "address": address, "resp": resp, "http": http, "pid": self.pid, "log": self.log.to_string_lossy() })
     }
 
     pub fn row(&self) -> Vec<String> {
-        vec![self.address.clone(), self.resp.clone(), self.pid.to_string(), self.log.display().to_string()]
+        let Ports { address, resp, http } = self.ports.clone();
+        vec![address, resp, http, self.pid.to_string(), self.log.display().to_string()]
     }
 
     /// The message with which `serve` gave up, if that is how the log ends.

@@ -1,0 +1,3 @@
+//! Seeing a cluster: health checks, metrics, logs, the status page, `explain` and `audit`.
+
+mod health;
