@@ -20,6 +20,7 @@
 //! hit only while it holds proof that none is missing. It finds the other nodes, and moves to one when its own
 //! fails or cannot prove freshness.
 
+mod backup;
 mod cache;
 mod client;
 #[doc(hidden)]

@@ -60,6 +60,11 @@ random_id! {
     LeaseId
 }
 
+random_id! {
+    /// Drawn for each run of a backup or a restore.
+    CopyId
+}
+
 /// Names one life of a space: a space that is dropped and made again has another id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SpaceId(pub u64);

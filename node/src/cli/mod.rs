@@ -4,6 +4,7 @@
 //! any application would. Results go to standard output, as text or as JSON; notes, progress and errors go to
 //! standard error. A `Failure` decides the exit code.
 
+mod backup;
 mod bench;
 mod config;
 mod dev;
@@ -105,6 +106,10 @@ enum Command {
     /// List, add and remove members, and move leadership
     #[command(subcommand)]
     Member(member::MemberCommand),
+    /// Save all of a running cluster, as of one moment, to a file
+    Backup(backup::Backup),
+    /// Load a backup into an empty cluster
+    Restore(backup::Restore),
     /// Make a new cluster from one survivor, when a majority is lost for good
     Recover(recover::Recover),
     /// Measure a running cluster
@@ -151,6 +156,8 @@ impl Command {
             Command::Config(config) => block_on(config.run(target, out)),
             Command::Status => block_on(status::run(target, out)),
             Command::Member(member) => block_on(member.run(target, out)),
+            Command::Backup(backup) => block_on(backup.run(target, out)),
+            Command::Restore(restore) => block_on(restore.run(target, out)),
             Command::Recover(recover) => recover.run(out),
             Command::Bench(bench) => block_on(bench.run(target, out)),
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::{DiskError, Fault, InFile, publish, sync_parent};
 
-const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "freshbound data format ";
 
 /// A data directory that this process alone is using.

@@ -11,7 +11,7 @@ use std::path::Path;
 use redb::backends::FileBackend;
 use redb::{Database, StorageBackend};
 
-pub(crate) use self::directory::Directory;
+pub(crate) use self::directory::{Directory, FORMAT};
 pub use self::error::DiskError;
 pub(crate) use self::error::{Fault, InFile};
 use self::pages::CheckedPages;

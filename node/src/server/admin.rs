@@ -90,7 +90,7 @@ pub(super) async fn query_cache(node: &Node, space: String, arrived: Moment, tur
 }
 
 /// A view that reflects every write acknowledged before the call arrived.
-async fn current_view(node: &Node, replica: &Replica, arrived: Moment) -> Arc<View> {
+pub(super) async fn current_view(node: &Node, replica: &Replica, arrived: Moment) -> Arc<View> {
     node.holder.prove(arrived, Duration::ZERO).await;
     let view = replica.store.view();
     node.holder.reach(view.catalog.position.index).await;

@@ -20,10 +20,10 @@ use futures_util::{FutureExt, StreamExt};
 use serde::Serialize;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::admin;
 use super::calls::{self, Finished, Ready, Submit};
 use super::node::Node;
 use super::session::Session;
+use super::{admin, backups};
 use crate::consensus::Outlook;
 use crate::feed::{Interest, Subscriber};
 use crate::query::Timing;
@@ -217,6 +217,7 @@ impl<'a> Connection<'a> {
             }
             Request::Ledger(question) => self.spawn(slip, lapse, calls::ledger(node, question)),
             Request::Warm(warm) => self.spawn(slip, lapse, calls::warm(node, *warm, arrived, turns)),
+            Request::Backup { id, step } => self.spawn(slip, lapse, backups::answer(node, id, step, timing, turns)),
             Request::Report(edge) => self.finished.push((slip, admin::report(node, edge))),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);

@@ -5,6 +5,7 @@
 //! well-trodden one.
 
 mod admin;
+mod backups;
 mod calls;
 mod connection;
 mod http;

@@ -9,6 +9,7 @@ use freshbound_protocol::message::{Outline, Refusal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::backups::Backups;
 use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
@@ -34,6 +35,7 @@ pub(super) struct Node {
     pub loaders: Loaders,
     pub objects: Arc<Objects>,
     pub transactions: Arc<Transactions>,
+    pub backups: Backups,
     pub clients: TaskTracker,
     /// Tells connections to finish their calls and close.
     pub stopping: CancellationToken,
@@ -74,6 +76,7 @@ impl Node {
             transactions: Arc::new(Transactions::new(holder.clone(), source.clone(), reader.clone(), queries.clone())),
             loaders: Loaders::new(holder.clone(), source.clone(), reader.clone()),
             objects: Objects::start(objects, source.clone(), holder.clone()),
+            backups: Backups::default(),
             reader,
             queries,
             source,

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::index::Index;
 use super::layout::Shelf;
 use super::objects::ObjectSpace;
+use super::restore::Restoring;
 
 pub(super) const DEFAULT_SPACE: &str = "default";
 
@@ -42,6 +43,7 @@ pub struct Catalog {
     pub members: Arc<Vec<Member>>,
     /// In the order of their ids.
     pub edges: Arc<Vec<Edge>>,
+    pub(super) restoring: Option<Arc<Restoring>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,6 +102,7 @@ impl Catalog {
             predecessors: Arc::default(),
             members: Arc::default(),
             edges: Arc::default(),
+            restoring: None,
         };
         let default = catalog.new_space(SpaceOptions::default());
         catalog.put_space(DEFAULT_SPACE, default);

@@ -18,6 +18,7 @@ pub(super) const CHANGED_BYTES: Limit =
 
 impl Data {
     pub fn carry_out(&mut self, command: Command, writer: WriterId) -> Result<Committed, Stop> {
+        self.make_way_for(&command)?;
         let changes_spaces = matches!(
             command,
             Command::CreateSpace { .. }
@@ -32,6 +33,7 @@ impl Data {
             }
             Command::Commit(commit) => self.commit(commit, writer)?,
             Command::Run(program) => return self.run(&program, writer),
+            Command::Restore(restore) => self.restore(*restore)?,
             Command::CreateSpace { space, options } => self.create_space(space, options, writer)?,
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
             Command::Invalidate(invalidate) => self.invalidate(invalidate, writer)?,

@@ -58,6 +58,11 @@ impl Shelf {
         Prefix { bytes: [0; 25], length: 0 }.number(self.0)
     }
 
+    /// The marks of garbage on this shelf. Their names are the prefixes, without the shelf's number.
+    pub fn garbage_marks(self) -> Prefix {
+        Prefix { bytes: [0; 25], length: 0 }.then(GARBAGE).number(self.0)
+    }
+
     pub fn deadlines(self) -> Prefix {
         self.all().then(b"d")
     }

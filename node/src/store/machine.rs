@@ -22,7 +22,7 @@ use crate::disk::Fault;
 use crate::settings::{QUERY_CACHE_SETTINGS, Settings, Startup};
 
 /// More versions than a lost part of the log can have used.
-const VERSIONS_SKIPPED_IN_RECOVERY: u64 = 1 << 40;
+pub(super) const VERSIONS_SKIPPED_IN_RECOVERY: u64 = 1 << 40;
 
 /// What an entry adds to the write buffer even if it changes nothing, so that the log is purged behind those too.
 const ENTRY_OVERHEAD: u64 = 64;

@@ -7,6 +7,7 @@
 //! Applying is deterministic: it reads no clock and no local setting. An error that every replica gets is a write's
 //! outcome, and an error of this node's disk halts the node.
 
+mod backup;
 mod catalog;
 mod checkpoint;
 mod command;
@@ -20,6 +21,7 @@ mod objects;
 mod program;
 mod reindex;
 mod removal;
+mod restore;
 mod rows;
 mod snapshot;
 mod tally;

@@ -5,6 +5,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -34,19 +35,31 @@ pub enum Destination {
 }
 
 impl Destination {
+    /// A file that is replaced keeps its permissions.
     pub fn at(path: &Path) -> io::Result<Destination> {
-        let existing = fs::metadata(path).ok();
-        if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
+        let destination = Self::with_mode(path, 0o666)?;
+        if let (Destination::Replacement { draft, .. }, Ok(existing)) = (&destination, fs::metadata(path)) {
+            draft.as_file().set_permissions(existing.permissions())?;
+        }
+        Ok(destination)
+    }
+
+    /// For secrets: only its owner can read the file.
+    pub fn private_at(path: &Path) -> io::Result<Destination> {
+        Self::with_mode(path, 0o600)
+    }
+
+    fn with_mode(path: &Path, mode: u32) -> io::Result<Destination> {
+        if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
             return Ok(Destination::Stream(Box::new(File::create(path)?)));
         }
         // Through a symbolic link, it is the target that gets replaced.
         let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
         let draft = tempfile::Builder::new()
             .prefix(".freshbound-export-")
-            .make_in(path.parent().unwrap_or(&path), |draft| File::create_new(draft))?;
-        if let Some(metadata) = existing {
-            draft.as_file().set_permissions(metadata.permissions())?;
-        }
+            .make_in(path.parent().unwrap_or(&path), |draft| {
+                File::options().write(true).create_new(true).mode(mode).open(draft)
+            })?;
         Ok(Destination::Replacement { draft, path })
     }
 
@@ -57,11 +70,12 @@ impl Destination {
         }
     }
 
-    fn commit(self) -> io::Result<()> {
+    pub fn commit(self) -> io::Result<()> {
         match self {
             Destination::Replacement { draft, path } => {
                 draft.as_file().sync_all()?;
-                draft.persist(path).map(drop).map_err(|failed| failed.error)
+                draft.persist(&path).map_err(|failed| failed.error)?;
+                crate::disk::sync_parent(&path)
             }
             Destination::Stream(mut stream) => stream.flush(),
         }

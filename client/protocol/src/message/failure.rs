@@ -71,4 +71,6 @@ pub enum Refusal {
     NoSuchObject(String),
     #[error("the lease on the object has lapsed, so its blocks may have been deleted: open it again")]
     LeaseLapsed,
+    #[error("a backup is being restored into this cluster, or that was interrupted and has to be run again")]
+    Restoring,
 }

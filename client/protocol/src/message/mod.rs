@@ -5,6 +5,7 @@
 //! it reflects, so whoever handles messages in order never sees a key go back in time.
 
 mod admin;
+mod backup;
 mod disk;
 mod edge;
 mod edit;
@@ -30,6 +31,7 @@ use serde::{Deserialize, Serialize};
 pub use self::admin::{
     Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
+pub use self::backup::{BackupHeader, BackupPlace, BackupReply, BackupStep, Restore, RestoreStep, ShelfRows};
 pub use self::disk::{DirectoryState, DirectoryStatus, DiskStatus, Warm, Warming};
 pub use self::edge::{
     EdgeStatus, Finding, IndexEntries, Inquiry, ListedNode, Outline, Revalidated, Revalidation, SpaceOutline, Stamp,
@@ -59,7 +61,7 @@ pub use self::transaction::{
 pub use self::write::{Action, Command, Committed, Condition, Effect, Mutation, Write};
 use crate::codec::counted;
 use crate::feed::Changes;
-use crate::id::{CursorId, Position, SpaceId, Token, TransactionId};
+use crate::id::{CopyId, CursorId, Position, SpaceId, Token, TransactionId};
 use crate::limits::{SPACE_NAME_BYTES, SPACES};
 use crate::proof::Proof;
 use crate::time::LogTime;
@@ -121,6 +123,10 @@ pub enum Request {
     Report(Box<EdgeStatus>),
     Ledger(LedgerQuestion),
     Warm(Box<Warm>),
+    Backup {
+        id: CopyId,
+        step: BackupStep,
+    },
 }
 
 impl Request {
@@ -142,6 +148,7 @@ impl Request {
             Request::Revalidate(revalidation) => revalidation.check(),
             Request::Inquire(inquiry) => inquiry.check(),
             Request::Report(edge) => edge.check(),
+            Request::Backup { step, .. } => step.check(),
             Request::Warm(warm) => warm.read.check(),
             Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
@@ -216,6 +223,7 @@ pub enum Reply {
     Ledger(LedgerAnswer),
     /// For each key, the bytes that the disk tier has of it or, after an eviction, had.
     Warmed(Vec<Option<u64>>),
+    Backup(BackupReply),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

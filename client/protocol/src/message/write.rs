@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admin::{check_bound, check_new_name};
 use super::{
-    Check, Commit, IndexDefinition, Invalidate, ObjectCommand, Program, QueryCacheChanges, Refusal, Seen, SpaceChanges,
-    SpaceOptions, SpaceSource, Work,
+    Check, Commit, IndexDefinition, Invalidate, ObjectCommand, Program, QueryCacheChanges, Refusal, Restore, Seen,
+    SpaceChanges, SpaceOptions, SpaceSource, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Field;
@@ -76,6 +76,7 @@ pub enum Command {
     Invalidate(Invalidate),
     Object(Box<ObjectCommand>),
     Run(Arc<Program>),
+    Restore(Box<Restore>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,6 +145,7 @@ impl Command {
             Command::Invalidate(invalidate) => invalidate.weight(),
             Command::Object(command) => command.weight(),
             Command::Run(program) => program.size().bytes,
+            Command::Restore(restore) => restore.weight(),
             Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
             _ => 2 * SETTING_BYTES.most as usize,
         }
@@ -161,6 +163,7 @@ impl Command {
             Command::Invalidate(invalidate) => invalidate.subjects.len(),
             Command::Object(command) => command.items(),
             Command::Run(program) => program.size().items,
+            Command::Restore(restore) => restore.items(),
             _ => 0,
         }
     }
@@ -196,6 +199,7 @@ impl Command {
             Command::Invalidate(invalidate) => invalidate.check(),
             Command::Object(command) => command.check().and(REQUEST_BYTES.check(self.weight())),
             Command::Run(program) => program.check(),
+            Command::Restore(restore) => restore.check(),
             Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;

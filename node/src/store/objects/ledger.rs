@@ -233,7 +233,7 @@ impl Data {
         Ok(self.rows.entry(LEASE_COUNT.as_ref())?.unwrap_or(0))
     }
 
-    fn mark_as_garbage(&mut self, prefix: Prefix) {
+    pub(in crate::store) fn mark_as_garbage(&mut self, prefix: Prefix) {
         self.put([GARBAGE, prefix.as_ref()].concat().into(), &());
     }
 

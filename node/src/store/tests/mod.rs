@@ -3,6 +3,7 @@
 mod golden;
 mod indexes;
 mod model;
+mod restore;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -3,6 +3,7 @@
 //! Each table lists the variants of one enum, in order. In its right column, a word is hexadecimal bytes, or text
 //! after a quote. A number below 251 is one byte; `fb`, `fc` and `fd` lead two, four and eight, least first.
 
+pub(super) mod backups;
 pub(super) mod edges;
 pub(super) mod loaders;
 pub(super) mod objects;
@@ -19,7 +20,7 @@ use serde::de::DeserializeOwned;
 
 use crate::data::{Content, Field, Found, Tier};
 use crate::feed::{Cause, Changes, Invalidation, Target};
-use crate::id::{ClusterId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
+use crate::id::{ClusterId, CopyId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
     Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
@@ -28,6 +29,7 @@ use crate::message::{
     QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
     SpaceSource, Subject, TransactionStatus, Warm, Warming, Welcome, WhenFull, Write,
 };
+use crate::message::{BackupReply, BackupStep, Restore, RestoreStep};
 use crate::proof::Proof;
 use crate::query::Query;
 use crate::range::{ByteRange, Slice};
@@ -125,6 +127,7 @@ pub(super) fn requests() -> Table<Request> {
             Request::Warm(Box::new(Warm { read: edges::revalidation().split().0, warming: Warming::Evict })),
             "14 01 's 01 01 'k 000000 0000 02",
         ),
+        (Request::Backup { id: CopyId(4), step: BackupStep::Close }, "15 04 02"),
     ]
 }
 
@@ -157,6 +160,7 @@ pub(super) fn commands() -> Table<Command> {
         (Command::Invalidate(invalidate), "0a 01 's 01 00 01 'k 0104 010203 0203"),
         (Command::Object(Box::new(ObjectCommand::Tidy(Vec::new()))), "0b 07 00"),
         (Command::Run(Default::default()), "0c 00 00"),
+        (Command::Restore(Box::new(Restore { id: CopyId(4), step: RestoreStep::Abandon })), "0d 04 03"),
     ]
 }
 
@@ -304,6 +308,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Edges(vec![edges::status()]), "12 01 05 03 'a:1 04 02 01 07 03 010203"),
         (Reply::Ledger(LedgerAnswer::Origin(None)), "13 00 00"),
         (Reply::Warmed(vec![Some(4)]), "14 01 0104"),
+        (Reply::Backup(BackupReply::End), "15 02"),
     ]
 }
 
@@ -337,6 +342,7 @@ pub(super) fn refusals() -> Table<Refusal> {
         (Refusal::Duplicate { index: "i".into(), keys: Box::new(("a".into(), "b".into())) }, "0c 01 'i 01 'a 01 'b"),
         (Refusal::NoSuchObject("n".into()), "0d 01 'n"),
         (Refusal::LeaseLapsed, "0e"),
+        (Refusal::Restoring, "0f"),
     ]
 }
 

@@ -6,14 +6,14 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, edges, loaders, objects, programs, queries, transactions};
+use super::golden::{self, backups, edges, loaders, objects, programs, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
-use crate::id::{SpaceId, TransactionId, Version, WriterId};
+use crate::id::{CopyId, SpaceId, TransactionId, Version, WriterId};
 use crate::limits::REQUEST_ITEMS;
 use crate::message::{
     Act, Action, BlockCall, Call, Caller, Command, Commit, Condition, Failure, FromNode, Greeting, Hello,
-    IndexDefinition, IndexInfo, Mutation, QueryCall, Reply, Request, Work, Write,
+    IndexDefinition, IndexInfo, Mutation, QueryCall, Reply, Request, Restore, Work, Write,
 };
 use crate::query::{Filter, Query, Step, Term};
 use crate::{codec, frame};
@@ -73,6 +73,7 @@ fn calls() -> Vec<Vec<u8>> {
     let runs = acts.map(|act| Command::Run(programs::of(act).into()));
     let writes =
         values(golden::commands()).chain(on_objects).chain(runs).map(write).chain([mutate(values(golden::actions()))]);
+    let restores = values(backups::restore_steps()).map(|step| Box::new(Restore { id: CopyId(1), step }));
     let inquiries = values(edges::inquiries()).map(|inquiry| Request::Inquire(Box::new(inquiry)));
     requests
         .chain(inquiries)
@@ -80,6 +81,7 @@ fn calls() -> Vec<Vec<u8>> {
         .chain(loads)
         .map(call)
         .chain(writes)
+        .chain(restores.map(Command::Restore).map(write))
         .chain(transaction_calls())
         .collect()
 }
