@@ -18,6 +18,7 @@ mod monitoring;
 mod objects;
 mod queries;
 mod redis;
+mod rolling_restart;
 mod spaces;
 mod storage;
 mod transactions;
