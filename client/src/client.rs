@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::Occupancy;
 use freshbound_protocol::message::{
-    Admin, Command, EdgeStatus, Member, NodeStatus, Refusal, Reply, Request, Role, Setting, SpaceChanges, SpaceInfo,
-    SpaceOptions,
+    Admin, Command, EdgeStatus, Member, NodeStatus, Refusal, Reply, Request, Role, Secret, Setting, SpaceChanges,
+    SpaceInfo, SpaceOptions, TOKEN_BYTES,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,6 +18,7 @@ use crate::driver::{Addresses, DEFAULT_TIMEOUT, Handle, Job};
 use crate::error::{Error, WRONG_REPLY};
 use crate::near::Near;
 use crate::recording;
+use crate::socket::Credentials;
 use crate::space::Space;
 use crate::transaction::{Begin, Transaction};
 
@@ -28,6 +29,7 @@ pub struct Builder {
     near_cache_bytes: u64,
     timeout: Duration,
     discovery: bool,
+    credentials: Credentials,
 }
 
 impl Builder {
@@ -47,10 +49,30 @@ impl Builder {
         Self { discovery, ..self }
     }
 
+    /// The access token to show to each node. Without TLS it crosses the network as it is.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.credentials.token = Some(Secret::new(token));
+        self
+    }
+
+    /// Speaks TLS to every node. It needs the crate's feature `tls`.
+    #[cfg(feature = "tls")]
+    pub fn tls(mut self, tls: crate::Tls) -> Self {
+        self.credentials.tls = Some(tls);
+        self
+    }
+
+    /// For a node that calls another, and for the command line.
+    #[doc(hidden)]
+    pub fn credentials(self, credentials: Credentials) -> Self {
+        Self { credentials, ..self }
+    }
+
     /// Connects to the first of `addresses`, each a `HOST:PORT`, that answers. It needs a Tokio runtime.
     pub async fn connect(self, addresses: impl IntoIterator<Item = impl Into<String>>) -> Result<Client, Error> {
         let addresses = Addresses::new(addresses.into_iter().map(Into::into).collect(), self.discovery)?;
-        let near = Arc::new(Near::new(self.near_cache_bytes));
+        TOKEN_BYTES.check(self.credentials.token.as_ref().map_or(0, |token| token.reveal().len()))?;
+        let near = Arc::new(Near::new(self.near_cache_bytes, self.credentials));
         Ok(Client { handle: Arc::new(Handle::connect(near, addresses, self.timeout).await?) })
     }
 }
@@ -63,7 +85,12 @@ pub struct Client {
 
 impl Client {
     pub fn builder() -> Builder {
-        Builder { near_cache_bytes: 64 << 20, timeout: DEFAULT_TIMEOUT, discovery: true }
+        Builder {
+            near_cache_bytes: 64 << 20,
+            timeout: DEFAULT_TIMEOUT,
+            discovery: true,
+            credentials: Credentials::default(),
+        }
     }
 
     /// Connects with the default options. See [`Builder::connect`].
@@ -259,17 +286,17 @@ impl Client {
         }
     }
 
-    async fn admin(&self, admin: Admin) -> Result<Reply, Error> {
+    pub(crate) async fn admin(&self, admin: Admin) -> Result<Reply, Error> {
         recording::spoil();
         self.call(Request::Admin(admin)).await
     }
 
-    async fn command(&self, command: Command) -> Result<(), Error> {
+    pub(crate) async fn command(&self, command: Command) -> Result<(), Error> {
         self.handle.call(Job::Write(command), self.handle.deadline(None)).await.map(drop)
     }
 }
 
-fn wrong_reply() -> Error {
+pub(crate) fn wrong_reply() -> Error {
     Error::Unavailable(WRONG_REPLY.to_owned())
 }
 

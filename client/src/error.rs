@@ -48,6 +48,10 @@ pub enum Error {
     #[error("unavailable: {0}")]
     Unavailable(String),
 
+    /// The node had no room for the call. Nothing was read or changed: make fewer calls, or try again after a pause.
+    #[error("overloaded: {0}")]
+    Overloaded(String),
+
     /// Part of an object is neither at its origin nor on the node that staged it, or is damaged there.
     #[error("part of the object is lost: {0}")]
     BlockMissing(String),
@@ -84,6 +88,7 @@ impl From<Failure> for Error {
             Failure::Unavailable(cause) => Error::Unavailable(cause),
             Failure::TransactionConflict(cause) => Error::TransactionConflict(cause),
             Failure::Ended(cause) => Error::Ended(cause),
+            Failure::Overloaded(cause) => Error::Overloaded(cause),
         }
     }
 }

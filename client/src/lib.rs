@@ -39,8 +39,14 @@ mod read;
 mod recording;
 #[doc(hidden)]
 pub mod relay;
+#[doc(hidden)]
+pub mod socket;
 mod space;
 mod table;
+#[cfg(feature = "tls")]
+#[doc(hidden)]
+pub mod tls;
+mod tokens;
 mod transaction;
 mod watch;
 #[doc(hidden)]
@@ -56,8 +62,8 @@ pub use freshbound_protocol::message::{
     Action, CacheStatus, CachedQuery, Condition, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus, Effect,
     Ended, IndexDefinition, IndexInfo, IndexState, LoaderStatus, Matches, Member, Mutation, NodeStatus, NotCached,
     ObjectStatus, OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport, QueryStatus,
-    Refusal, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Warming,
-    WhenFull,
+    Refusal, Right, Rights, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject,
+    TransactionStatus, Warming, WhenFull,
 };
 pub use freshbound_protocol::order::Kind;
 pub use freshbound_protocol::query::{Filter, Operand, Query, QueryRow, Span, Statistics, Term};
@@ -75,6 +81,8 @@ pub use crate::space::Space;
 pub use crate::table::{
     CacheStatistics, Clock, FakeClock, MemoryPressure, Removal, RemovalCause, SystemMemory, WeakKey,
 };
+#[cfg(feature = "tls")]
+pub use crate::tls::{Tls, TlsError};
 pub use crate::transaction::{Begin, Transaction, TransactionGet, TransactionQuery, TransactionWrite};
 pub use crate::watch::{Event, Watch};
 pub use crate::write::{Counted, Write, Written};

@@ -9,23 +9,23 @@ use freshbound_protocol::{codec, frame};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
 
+use crate::socket::{Credentials, Socket};
 use crate::wire::{Wire, WireError};
 
 /// Room for most frames. Longer reads pass it by.
 const READ_BUFFER: usize = 1 << 10;
 
-pub struct Link(BufReader<TcpStream>);
+pub struct Link(BufReader<Socket>);
 
 impl Link {
     /// Takes over a connection whose handshake has been sent in full.
     pub fn new(wire: Wire) -> Self {
-        Self(BufReader::with_capacity(READ_BUFFER, wire.into_stream()))
+        Self(BufReader::with_capacity(READ_BUFFER, wire.into_socket()))
     }
 
-    pub async fn dial(address: &str) -> Result<Self, WireError> {
-        Ok(Self::new(Wire::dial(address, Caller::Blocks).await?.0))
+    pub async fn dial(address: &str, credentials: &Credentials) -> Result<Self, WireError> {
+        Ok(Self::new(Wire::dial(address, Caller::Blocks, credentials).await?.0))
     }
 
     /// Returns the reply, and the bytes that follow it.
@@ -49,13 +49,19 @@ impl Link {
     pub async fn send(&mut self, message: &impl Serialize, bytes: &[u8]) -> Result<(), WireError> {
         let mut framed = BytesMut::new();
         frame::put(message, &mut framed);
-        Ok(self.0.get_mut().write_all_buf(&mut Buf::chain(framed, bytes)).await?)
+        self.0.get_mut().write_all_buf(&mut Buf::chain(framed, bytes)).await?;
+        Ok(self.0.get_mut().flush().await?)
     }
 
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, WireError> {
         let length = self.0.read_u32().await? as usize;
         BLOCK_FRAME.check(length).map_err(WireError::Oversized)?;
         Ok(codec::decode_request(&self.receive_bytes(length, Vec::with_capacity(length)).await?)?)
+    }
+
+    pub async fn skip_bytes(&mut self, length: u32) -> Result<(), WireError> {
+        tokio::io::copy(&mut (&mut self.0).take(length.into()), &mut tokio::io::sink()).await?;
+        Ok(())
     }
 
     /// `into` must be empty.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::{Allowance, Cache, Occupancy, Scope};
 use freshbound_protocol::id::{ClusterId, Position, SpaceId, Token};
+use freshbound_protocol::message::Refusal;
 use freshbound_protocol::proof::Freshness;
 use freshbound_protocol::time::Moment;
 use parking_lot::Mutex;
@@ -17,6 +18,7 @@ use crate::cache::Followers;
 use crate::objects::Leases;
 use crate::read::Loads;
 use crate::relay::Downstream;
+use crate::socket::Credentials;
 use crate::watch::Watchers;
 
 /// A fill waits for its task to be polled, and no longer, so a short history is enough to check it.
@@ -33,6 +35,9 @@ pub(crate) struct Near {
     has_room_for_results: Once,
     /// The address of the node that the driver is using, or last did.
     pub node: watch::Sender<String>,
+    pub credentials: Credentials,
+    /// Why the nodes turn the token away, from when all have been tried until one takes it.
+    pub denial: watch::Sender<Option<Refusal>>,
     /// Zero until it is known.
     cluster: AtomicU64,
     /// Why calls are not being answered, as far as the driver can tell.
@@ -41,7 +46,7 @@ pub(crate) struct Near {
 }
 
 impl Near {
-    pub fn new(capacity: u64) -> Self {
+    pub fn new(capacity: u64, credentials: Credentials) -> Self {
         Self {
             cache: Arc::new(Cache::new(Position::default(), capacity, HISTORY_BYTES)),
             proofs: Arc::default(),
@@ -51,14 +56,21 @@ impl Near {
             capacity,
             has_room_for_results: Once::new(),
             node: watch::Sender::default(),
+            credentials,
+            denial: watch::Sender::default(),
             cluster: 0.into(),
             trouble: Mutex::default(),
             spaces: Mutex::default(),
         }
     }
 
-    pub fn of_edge(cache: Arc<Cache>, proofs: Arc<Proofs>, edge: Arc<dyn Downstream>) -> Self {
-        Self { cache, proofs, edge: Some(edge), ..Self::new(0) }
+    pub fn of_edge(
+        cache: Arc<Cache>,
+        proofs: Arc<Proofs>,
+        edge: Arc<dyn Downstream>,
+        credentials: Credentials,
+    ) -> Self {
+        Self { cache, proofs, edge: Some(edge), ..Self::new(0, credentials) }
     }
 
     pub fn occupancy(&self) -> Occupancy {

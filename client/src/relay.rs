@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use crate::driver::{Addresses, Handle, Job};
 use crate::near::Near;
 pub use crate::near::Proofs;
+use crate::socket::Credentials;
 
 /// The edge, as its driver sees it. Nothing here may block.
 pub trait Downstream: Send + Sync {
@@ -49,10 +50,11 @@ impl Relay {
         cache: Arc<Cache>,
         proofs: Arc<Proofs>,
         edge: Arc<dyn Downstream>,
+        credentials: Credentials,
     ) -> Result<Self, Refusal> {
         let mut addresses = Addresses::new(given, true)?;
         addresses.discover(known);
-        Ok(Self(Handle::start(Arc::new(Near::of_edge(cache, proofs, edge)), addresses)))
+        Ok(Self(Handle::start(Arc::new(Near::of_edge(cache, proofs, edge, credentials)), addresses)))
     }
 
     /// Passes a request on as it is, a write with its own writer's stamp. It is sent again after a failover.

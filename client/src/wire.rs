@@ -3,7 +3,9 @@
 //! Messages are queued and taken without waiting. [`Wire::exchange`] moves the bytes, both ways at once, so neither
 //! side can block the other by writing. Every future here may be dropped without losing a byte.
 
-use std::io;
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::task::{Context, Poll};
 
 use bytes::{Buf, BytesMut};
 use freshbound_protocol::codec::{self, DecodeError};
@@ -12,10 +14,9 @@ use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::{Caller, Greeting, Hello, Refusal, Welcome};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncWriteExt, Interest};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWriteExt;
 
-const READ_CHUNK: usize = 16 << 10;
+use crate::socket::{Credentials, Socket};
 
 /// A buffer that grew past this is given back once it is empty.
 const LARGEST_IDLE_BUFFER: usize = 256 << 10;
@@ -34,48 +35,53 @@ pub enum WireError {
     Foreign,
     #[error("{0}")]
     Refused(String),
+    #[error("{0}")]
+    Denied(String),
 }
 
 pub struct Wire {
-    stream: TcpStream,
+    socket: Socket,
     inbox: BytesMut,
     outbox: BytesMut,
     limit: Limit,
     has_grown: bool,
+    /// What is still to come of a message that was discarded.
+    unwanted: usize,
 }
 
 impl Wire {
     /// It takes only frames the size of a handshake, until [`Wire::allow`] is called.
-    pub fn new(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        Ok(Self { stream, inbox: BytesMut::new(), outbox: BytesMut::new(), limit: frame::HELLO, has_grown: false })
+    pub fn new(socket: impl Into<Socket>) -> io::Result<Self> {
+        let (mut socket, (inbox, outbox, has_grown, unwanted)) = (socket.into(), Default::default());
+        socket.tcp().set_nodelay(true)?;
+        Ok(Self { socket, inbox, outbox, limit: frame::HELLO, has_grown, unwanted })
     }
 
     /// Resolves the host's name anew, connects and shakes hands.
-    pub async fn dial(address: &str, caller: Caller) -> Result<(Self, Welcome), WireError> {
-        let mut wire = Self::new(TcpStream::connect(address).await?)?;
-        wire.queue(&Hello::new(caller));
+    pub async fn dial(address: &str, caller: Caller, credentials: &Credentials) -> Result<(Self, Welcome), WireError> {
+        let (mut wire, mut hello) = (Self::new(credentials.connect(address).await?)?, Hello::new(caller));
+        hello.token.clone_from(&credentials.token);
+        wire.queue(&hello);
         match wire.receive().await {
             Ok(Greeting::Welcome(welcome)) => {
                 wire.allow(frame::FROM_NODE);
                 Ok((wire, welcome))
             }
             Ok(Greeting::Refused(cause)) => Err(WireError::Refused(cause)),
+            Ok(Greeting::Denied(cause)) => Err(WireError::Denied(cause)),
             Err(WireError::Oversized(_) | WireError::Malformed(_)) => Err(WireError::Foreign),
             Err(error) => Err(error),
         }
     }
 
-    /// Takes the connection off this runtime. Calling the result puts it on the caller's.
-    pub fn detach(self) -> io::Result<impl FnOnce() -> io::Result<Self> + Send + use<>> {
-        let Self { stream, inbox, outbox, limit, has_grown } = self;
-        let stream = stream.into_std()?;
-        Ok(move || Ok(Self { stream: TcpStream::from_std(stream)?, inbox, outbox, limit, has_grown }))
+    /// See [`Socket::move_here`].
+    pub fn move_here(&mut self) -> io::Result<()> {
+        self.socket.move_here()
     }
 
     /// Whatever is queued, or has arrived and was not taken, is dropped.
-    pub fn into_stream(self) -> TcpStream {
-        self.stream
+    pub fn into_socket(self) -> Socket {
+        self.socket
     }
 
     pub fn allow(&mut self, limit: Limit) {
@@ -110,6 +116,18 @@ impl Wire {
         Ok(Some(parsed))
     }
 
+    /// What has come of the next message, if that is not all of it.
+    pub fn unfinished(&self) -> Option<&[u8]> {
+        self.inbox.get(frame::HEADER_BYTES..).filter(|_| matches!(frame::first(&self.inbox, self.limit), Ok(None)))
+    }
+
+    /// Frees what has come of an [unfinished](Wire::unfinished) message, and passes over the rest as it comes.
+    pub fn discard_unfinished(&mut self) {
+        if let Some(come) = self.unfinished().map(<[u8]>::len) {
+            self.unwanted = std::mem::take(&mut self.inbox).get_u32() as usize - come;
+        }
+    }
+
     /// Waits for the next message, sending meanwhile.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, WireError> {
         loop {
@@ -130,8 +148,8 @@ impl Wire {
     /// Sends what is queued, and then discards what arrives until the other side closes too.
     pub async fn close(mut self) -> Result<(), WireError> {
         self.flush().await?;
-        self.stream.shutdown().await?;
-        tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await?;
+        self.socket.shutdown().await?;
+        tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await?;
         Ok(())
     }
 
@@ -140,48 +158,35 @@ impl Wire {
         // A busy connection is always ready, and must still let the thread's other tasks run.
         tokio::task::coop::consume_budget().await;
         self.release_idle_buffers();
-        let interest = match (may_read, self.outbox.is_empty()) {
-            (true, true) => Interest::READABLE,
-            (true, false) => Interest::READABLE | Interest::WRITABLE,
-            (false, false) => Interest::WRITABLE,
-            (false, true) => return std::future::pending().await,
-        };
-        loop {
-            self.stream.ready(interest).await?;
+        poll_fn(|context| {
             // Reading comes first, so that the other side's last words are heard even if writing fails.
-            if may_read && self.read()? {
-                self.write().ok();
-                return Ok(());
+            if may_read && self.poll_read(context)?.is_ready() {
+                drop(self.poll_write(context));
+                return Poll::Ready(Ok(()));
             }
-            if self.write()? {
-                return Ok(());
-            }
-        }
+            self.poll_write(context)
+        })
+        .await
     }
 
-    fn read(&mut self) -> Result<bool, WireError> {
-        // The buffer grows with the bytes that arrive, never with the length that a header claims.
-        self.inbox.reserve(READ_CHUNK);
-        match self.stream.try_read_buf(&mut self.inbox) {
-            Ok(0) => Err(WireError::Closed),
-            Ok(_) => Ok(true),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
-            Err(error) => Err(error.into()),
-        }
+    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<Result<(), WireError>> {
+        self.socket.poll_receive(context, &mut self.inbox).map(|received| {
+            if received? == 0 {
+                return Err(WireError::Closed);
+            }
+            let passed = self.unwanted.min(self.inbox.len());
+            self.inbox.advance(passed);
+            self.unwanted -= passed;
+            Ok(())
+        })
     }
 
-    fn write(&mut self) -> io::Result<bool> {
+    fn poll_write(&mut self, context: &mut Context<'_>) -> Poll<Result<(), WireError>> {
         if self.outbox.is_empty() {
-            return Ok(false);
+            return Poll::Pending;
         }
-        match self.stream.try_write(&self.outbox) {
-            Ok(sent) => {
-                self.outbox.advance(sent);
-                Ok(true)
-            }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
-            Err(error) => Err(error),
-        }
+        let sent = self.socket.poll_send(context, &[IoSlice::new(&self.outbox)])?;
+        sent.map(|sent| self.outbox.advance(sent)).map(Ok)
     }
 
     fn release_idle_buffers(&mut self) {

@@ -21,6 +21,7 @@
 //! installed. Calls meant for scenarios panic when they fail. A [`Cluster`] that is dropped by a panic prints the end
 //! of each node's log and keeps its directory.
 
+mod authority;
 pub mod chaos;
 mod cli;
 mod cluster;
@@ -35,6 +36,7 @@ mod wait;
 
 pub use freshbound::faults::Bug;
 
+pub use crate::authority::Authority;
 pub use crate::cli::{Cli, Output, Running};
 pub use crate::cluster::{Builder, Cluster, Node};
 pub use crate::hooks::{DiskFault, TierFault};

@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail, ensure};
+use freshbound_client::socket::{Credentials, Socket};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::wait::{PATIENCE, must};
@@ -33,7 +33,7 @@ impl fmt::Debug for Frame {
     }
 }
 
-pub struct RespClient(BufReader<TcpStream>);
+pub struct RespClient(BufReader<Socket>);
 
 /// The bytes of one command.
 pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
@@ -46,13 +46,17 @@ pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
 
 impl RespClient {
     pub async fn connect(address: SocketAddr) -> Result<Self> {
-        let stream = TcpStream::connect(address).await?;
-        stream.set_nodelay(true)?;
-        Ok(Self(BufReader::new(stream)))
+        Self::connect_with(address, &Credentials::default()).await
+    }
+
+    /// Uses their TLS, and not their token.
+    pub async fn connect_with(address: SocketAddr, credentials: &Credentials) -> Result<Self> {
+        Ok(Self(BufReader::new(credentials.connect(&address.to_string()).await?)))
     }
 
     pub async fn send(&mut self, bytes: &[u8]) -> Result<()> {
-        Ok(timeout(PATIENCE, self.0.write_all(bytes)).await.context("the server took nothing in time")??)
+        let send = async { self.0.write_all(bytes).await.and(self.0.flush().await) };
+        Ok(timeout(PATIENCE, send).await.context("the server took nothing in time")??)
     }
 
     /// Says that no more will be sent.

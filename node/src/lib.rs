@@ -1,8 +1,9 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `objects`, `loader`, `transaction`, `query`, `cache`, `source`, `feed`,
-//! `tier`, `consensus`, `store`, `disk`, and then the protocol crate, which holds the rules of proofs and fills.
+//! Imports run one way: `cli`, `server`, `objects`, `loader`, `transaction`, `query`, `cache`, `source`, `access`,
+//! `feed`, `tier`, `consensus`, `store`, `disk`, and then the protocol crate, with the rules of proofs and fills.
 
+mod access;
 mod blocking;
 mod cache;
 pub mod cli;

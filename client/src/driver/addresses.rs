@@ -1,6 +1,6 @@
 //! The nodes that a client knows of, and the search for one to use.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -94,11 +94,14 @@ struct Search {
     near: Arc<Near>,
     need: Need,
     causes: Mutex<BTreeMap<String, String>>,
+    /// The addresses with no attempt that has failed, and the first denial.
+    verdicts: Mutex<(BTreeSet<String>, Option<Refusal>)>,
 }
 
 impl Search {
     fn start(near: Arc<Near>, order: Vec<String>, need: Need) -> BoxFuture<'static, Reached> {
-        let search = Arc::new(Search { near, need, causes: Mutex::default() });
+        let verdicts = Mutex::new((order.iter().cloned().collect(), None));
+        let search = Arc::new(Search { near, need, causes: Mutex::default(), verdicts });
         search.report(&order[0], "no answer".to_owned());
         let attempts = (0..).zip(order).map(|(rank, address)| Box::pin(search.clone().persist(address, rank)));
         let first = select_all(attempts);
@@ -116,8 +119,8 @@ impl Search {
             }
             match timeout(ATTEMPT_TIMEOUT, self.attempt(&address)).await {
                 Ok(Ok((wire, welcome))) => return Reached { address, wire, welcome },
-                Ok(Err(error)) => self.report(&address, error.to_string()),
-                Err(_) => self.report(&address, "no answer".to_owned()),
+                Ok(Err(error)) => self.fail(&address, error),
+                Err(_) => self.fail(&address, WireError::Refused("no answer".to_owned())),
             }
             // Jitter keeps the clients of a node that comes back from arriving as one.
             sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
@@ -128,7 +131,7 @@ impl Search {
     async fn attempt(&self, address: &str) -> Result<(Wire, Welcome), WireError> {
         let edge = self.near.edge.as_ref();
         let caller = edge.map_or(Caller::Client, |edge| edge.caller());
-        let (mut wire, welcome) = Wire::dial(address, caller).await?;
+        let (mut wire, welcome) = Wire::dial(address, caller, &self.near.credentials).await?;
         edge.map_or(Ok(()), |edge| edge.vet(address, &welcome)).map_err(WireError::Refused)?;
         if let Some(own) = self.near.cluster().filter(|own| !welcome.predecessors.contains(own)) {
             match welcome.cluster {
@@ -146,6 +149,20 @@ impl Search {
             }
         }
         Ok((wire, welcome))
+    }
+
+    /// One denial is not the last word, as its address may have passed to another cluster. An edge only keeps trying:
+    /// its own clients are not at fault.
+    fn fail(&self, address: &str, error: WireError) {
+        self.report(address, error.to_string());
+        let (untried, denial) = &mut *self.verdicts.lock();
+        untried.remove(address);
+        if let WireError::Denied(cause) = error {
+            denial.get_or_insert(Refusal::Unauthenticated(cause));
+        }
+        if untried.is_empty() && denial.is_some() && self.need == Need::Any && self.near.edge.is_none() {
+            self.near.denial.send_replace(denial.clone());
+        }
     }
 
     fn report(&self, address: &str, cause: String) {

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
 use freshbound_protocol::id::WriterId;
-use freshbound_protocol::message::{Call, Request, Write};
+use freshbound_protocol::message::{Call, Refusal, Request, Write};
 use tokio::time::Instant;
 
 use super::handle::{Answered, Job, Submission};
+use crate::error::Error;
 
 /// The order in which a job was submitted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,6 +20,7 @@ struct Pending {
     call: Option<u64>,
     /// For a write, from the first time that it is sent.
     stamp: Option<Stamp>,
+    attempts: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -70,7 +72,7 @@ impl Calls {
         self.last_rank += 1;
         let rank = Rank(self.last_rank);
         self.by_deadline.insert((submission.deadline, rank));
-        self.pending.insert(rank, Pending { submission, call: None, stamp: None });
+        self.pending.insert(rank, Pending { submission, call: None, stamp: None, attempts: 0 });
         self.resend(rank);
     }
 
@@ -82,7 +84,7 @@ impl Calls {
         let id = self.new_call_id();
         self.by_call.insert(id, rank);
         let pending = self.pending.get_mut(&rank).expect("an unsent job is pending");
-        pending.call = Some(id);
+        (pending.call, pending.attempts) = (Some(id), pending.attempts.saturating_add(1));
         let request = match &pending.submission.job {
             Job::Request(request) => request.clone(),
             Job::Subscribe(space) => Request::Subscribe { space: space.name.clone() },
@@ -106,8 +108,13 @@ impl Calls {
         Some((rank, &self.pending[&rank].submission.job))
     }
 
+    /// Whether an attempt came before the job's latest.
+    pub fn was_sent_before(&self, rank: Rank) -> bool {
+        self.pending[&rank].attempts > 1
+    }
+
     pub fn finish(&mut self, rank: Rank, result: Answered) {
-        let Some(Pending { submission, call, stamp }) = self.pending.remove(&rank) else { return };
+        let Some(Pending { submission, call, stamp, .. }) = self.pending.remove(&rank) else { return };
         call.and_then(|call| self.by_call.remove(&call));
         stamp.and_then(|stamp| self.by_sequence.remove(&stamp.sequence));
         self.by_deadline.remove(&(submission.deadline, rank));
@@ -144,6 +151,15 @@ impl Calls {
             let pending = &self.pending[&rank];
             let error = pending.submission.job.lapse(pending.stamp.is_some());
             self.finish(rank, Err(error(cause())));
+        }
+    }
+
+    /// Fails every job, as no node takes the client's token.
+    pub fn deny(&mut self, denial: &Refusal) {
+        while let Some(&(_, rank)) = self.by_deadline.first() {
+            let is_in_doubt = self.pending[&rank].stamp.is_some();
+            let error = if is_in_doubt { Error::OutcomeUnknown(denial.to_string()) } else { denial.clone().into() };
+            self.finish(rank, Err(error));
         }
     }
 

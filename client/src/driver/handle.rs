@@ -84,8 +84,13 @@ pub(crate) struct Handle {
 impl Handle {
     pub async fn connect(near: Arc<Near>, addresses: Addresses, timeout: Duration) -> Result<Self, Error> {
         let deadline = Instant::now() + timeout.min(LONGEST_TIMEOUT);
-        let first = timeout_at(deadline, addresses.reach_any(near.clone(), None)).await;
-        let first = first.map_err(|_| Error::Unavailable(near.trouble()))?;
+        let mut denial = near.denial.subscribe();
+        let first = tokio::select! {
+            first = timeout_at(deadline, addresses.reach_any(near.clone(), None)) => first.ok(),
+            _ = denial.changed() => None,
+        };
+        let failure = || denial.borrow().clone().map_or_else(|| Error::Unavailable(near.trouble()), Error::Refused);
+        let first = first.ok_or_else(failure)?;
         Ok(Self::spawn(near, addresses, Some(first), timeout))
     }
 

@@ -114,8 +114,15 @@ impl Driver {
             Some(first) => self.adopt(first),
             None => self.search = Some(self.addresses.reach_any(self.near.clone(), None)),
         }
-        let mut timer = pin!(sleep_until(Instant::now()));
+        let (mut timer, mut denial) = (pin!(sleep_until(Instant::now())), self.near.denial.subscribe());
         loop {
+            if self.connection.is_none()
+                && let Some(denial) = denial.borrow_and_update().clone()
+            {
+                // What the token could read is dropped with it, so reads fail as all other calls do.
+                self.subscriptions.remove_all();
+                self.calls.deny(&denial);
+            }
             let now = Instant::now();
             self.calls.lapse(now, || self.near.trouble());
             let wake = self.send(now);
@@ -139,6 +146,7 @@ impl Driver {
                 reached = or_never(self.search.as_mut()) => self.adopt(reached),
                 reached = or_never(self.homecoming.as_mut()) => self.adopt(reached),
                 () = self.near.proofs.wanted.notified() => {}
+                _ = denial.changed(), if self.connection.is_none() => {}
                 () = &mut timer => {}
             }
         }
@@ -217,8 +225,18 @@ impl Driver {
         Ok(())
     }
 
-    fn answer(&mut self, call: u64, result: Result<Reply, Failure>) {
+    fn answer(&mut self, call: u64, mut result: Result<Reply, Failure>) {
         let Some((rank, job)) = self.calls.find(call) else { return self.subscriptions.rechecked(call, result) };
+        if let Err(Failure::Overloaded(cause)) = &result
+            && self.calls.was_sent_before(rank)
+        {
+            // The refusal says nothing of an earlier attempt.
+            match job {
+                Job::Write(_) => return self.calls.finish(rank, Err(Error::OutcomeUnknown(cause.clone()))),
+                Job::Request(Request::Write(_)) => result = Err(Failure::Unavailable(cause.clone())),
+                Job::Request(_) | Job::Subscribe(_) => {}
+            }
+        }
         match (job, &result) {
             (Job::Write(_), Err(Failure::OutOfOrder | Failure::Unavailable(_))) => return self.calls.resend_writes(),
             (Job::Write(_) | Job::Request(Request::Write(_)), Ok(_)) => {
@@ -254,6 +272,7 @@ impl Driver {
 
     fn adopt(&mut self, Reached { address, mut wire, welcome }: Reached) {
         tracing::debug!(address, "connected");
+        self.near.denial.send_replace(None);
         if self.connection.is_some() {
             self.patience = LONGEST_PATIENCE.min(self.patience * 2);
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::message::{BlockCall, BlockFailure, BlockReply};
+use freshbound_protocol::message::{BlockCall, BlockFailure, BlockReply, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::driver::Handle;
 use crate::error::Error;
 use crate::link::Link;
+use crate::socket::Credentials;
 use crate::wire::WireError;
 
 /// Further calls of a client wait their turn.
@@ -43,6 +44,7 @@ impl Handle {
     ) -> Result<(BlockReply, Bytes), Error> {
         call.check()?;
         let (mut node, mut cause) = (self.near.node.subscribe(), None);
+        let credentials = &self.near.credentials;
         let persist = async {
             let _turn = self.links.turns.acquire().await;
             let mut pause = SHORTEST_PAUSE;
@@ -50,7 +52,7 @@ impl Handle {
                 let address = node.borrow_and_update().clone();
                 // The driver notices a node that hangs, and moves on.
                 let attempt = tokio::select! {
-                    attempt = self.links.attempt(&address, call, bytes), if !address.is_empty() => attempt,
+                    attempt = self.links.attempt(&address, credentials, call, bytes), if !address.is_empty() => attempt,
                     _ = node.changed() => continue,
                 };
                 cause = Some(match attempt {
@@ -58,6 +60,7 @@ impl Handle {
                     Ok(Err(BlockFailure::Refused(refusal))) => return Err(refusal.into()),
                     Ok(Err(BlockFailure::Missing(cause))) => return Err(Error::BlockMissing(cause)),
                     Ok(Err(BlockFailure::Unavailable(cause))) => cause,
+                    Err(WireError::Denied(cause)) => return Err(Refusal::Unauthenticated(cause).into()),
                     Err(error) => format!("{address}: {error}"),
                 });
                 sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
@@ -71,11 +74,17 @@ impl Handle {
 }
 
 impl Links {
-    async fn attempt(&self, address: &str, call: &BlockCall, bytes: &[u8]) -> Result<Answered, WireError> {
+    async fn attempt(
+        &self,
+        address: &str,
+        credentials: &Credentials,
+        call: &BlockCall,
+        bytes: &[u8],
+    ) -> Result<Answered, WireError> {
         let idle = std::iter::from_fn(|| self.idle.lock().pop()).find(|(to, _)| to == address);
         let mut link = match idle {
             Some((_, link)) => link,
-            None => Link::dial(address).await?,
+            None => Link::dial(address, credentials).await?,
         };
         // If one has been closed, for its silence or by a restart, so have the others.
         let answered = link.call(call, bytes).await.inspect_err(|_| self.idle.lock().clear())?;

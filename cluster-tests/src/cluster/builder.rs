@@ -1,13 +1,18 @@
 //! The options of a cluster, and its start.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use freshbound::faults::Bug;
+use freshbound_client::socket::Credentials;
+use freshbound_protocol::message::Secret;
 
 use super::Cluster;
+use crate::authority::Authority;
+use crate::cli::Cli;
 use crate::network::{Network, Subnet};
 use crate::role;
 use crate::wait::{PATIENCE, must};
@@ -18,18 +23,45 @@ use crate::wait::{PATIENCE, must};
 pub struct Builder {
     nodes: usize,
     is_proxied: bool,
+    has_tls: bool,
     parent: PathBuf,
+    pub(super) authority: Option<Authority>,
+    pub(super) access: Access,
     pub(super) settings: Vec<String>,
     pub(super) variables: Vec<(String, String)>,
     pub(super) simulates_disks: bool,
     pub(super) bug: Option<Bug>,
 }
 
+/// What lets the harness's own clients and commands into a cluster.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Access {
+    pub credentials: Credentials,
+    pub variables: Vec<(&'static str, OsString)>,
+}
+
+impl Access {
+    pub fn cli(&self, addresses: &str) -> Cli {
+        self.variables.iter().fold(Cli::new(["--addr", addresses]), |cli, (name, value)| cli.env(name, value))
+    }
+}
+
 impl Default for Builder {
     fn default() -> Self {
         let parent = std::env::temp_dir();
-        let (settings, variables) = Default::default();
-        Self { nodes: 3, is_proxied: false, parent, settings, variables, simulates_disks: true, bug: None }
+        let (has_tls, authority, access, settings, variables) = Default::default();
+        Self {
+            nodes: 3,
+            is_proxied: false,
+            has_tls,
+            parent,
+            authority,
+            access,
+            settings,
+            variables,
+            simulates_disks: true,
+            bug: None,
+        }
     }
 }
 
@@ -49,6 +81,18 @@ impl Builder {
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.variables.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// Gives every node this admin token. The harness's clients and commands show it too.
+    pub fn token(mut self, token: &str) -> Self {
+        self.access.credentials.token = Some(Secret::new(token));
+        self.access.variables.push(("FRESHBOUND_TOKEN", token.into()));
+        self
+    }
+
+    /// Has every node, and the harness's clients and commands, speak TLS. Proxies then cannot tell nodes from clients.
+    pub fn tls(self) -> Self {
+        Self { has_tls: true, ..self }
     }
 
     /// Makes every node wait this long before each request to the origin of an object space.
@@ -97,10 +141,15 @@ impl Builder {
         must(self.try_prepare())
     }
 
-    fn try_prepare(self) -> Result<Cluster> {
+    fn try_prepare(mut self) -> Result<Cluster> {
         let directory = tempfile::Builder::new().prefix("freshbound-cluster-").tempdir_in(&self.parent)?;
         let subnet = Arc::new(Subnet::claim()?);
         let network = self.is_proxied.then(|| Network::new(subnet.clone()));
+        if self.has_tls {
+            let authority = self.authority.insert(Authority::new(subnet.hosts())?);
+            self.access.credentials.tls = Some(authority.client());
+            self.access.variables.extend(authority.write(directory.path())?.map(|(name, path)| (name, path.into())));
+        }
         let founders = self.nodes;
         let mut cluster = Cluster { nodes: Vec::new(), network, subnet, options: self, directory };
         for _ in 0..founders {

@@ -9,13 +9,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use freshbound_client::socket::Credentials;
 use freshbound_client::{Client, Role};
 use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use tempfile::TempDir;
 
+use self::builder::Access;
 pub use self::builder::Builder;
 pub use self::node::Node;
+use crate::authority::Authority;
 use crate::cli::Cli;
 use crate::network::{Network, Subnet};
 use crate::wait::{self, PATIENCE, must, within};
@@ -73,6 +76,16 @@ impl Cluster {
         self.network.as_ref().expect("the cluster was not built with proxies")
     }
 
+    /// The admin token and the TLS that it was built with.
+    pub fn credentials(&self) -> &Credentials {
+        &self.options.access.credentials
+    }
+
+    /// It panics unless the cluster was built with [`tls`](Builder::tls). The files are in its directory.
+    pub fn authority(&self) -> &Authority {
+        self.options.authority.as_ref().expect("the cluster was not built with TLS")
+    }
+
     /// Where the nodes listen. No fault of the network stands between these and a client.
     pub fn addresses(&self) -> Vec<String> {
         self.nodes.iter().map(|node| node.listen_address().to_owned()).collect()
@@ -80,18 +93,18 @@ impl Cluster {
 
     /// A new client that may use any node, starting with the first that answers.
     pub async fn client(&self) -> Client {
-        must(connect(Client::builder(), self.addresses()).await)
+        must(connect(Client::builder(), &self.options.access, self.addresses()).await)
     }
 
     /// A new client whose links are those of `Party::Client(number)`. It may use `nodes`, in that order.
     pub async fn proxied_client(&self, number: usize, nodes: &[usize]) -> Client {
         let addresses = nodes.iter().map(|&node| self.network().address_for_client(number, node)).collect();
-        must(connect(Client::builder().discovery(false), addresses).await)
+        must(connect(Client::builder().discovery(false), &self.options.access, addresses).await)
     }
 
     /// The command line, given every node's address.
     pub fn cli(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Cli {
-        Cli::new(["--addr", &self.addresses().join(",")]).args(arguments)
+        self.options.access.cli(&self.addresses().join(",")).args(arguments)
     }
 
     /// Waits for a node that says that it leads and is in touch with a quorum.
@@ -173,6 +186,7 @@ impl Drop for Cluster {
     }
 }
 
-async fn connect(options: freshbound_client::Builder, addresses: Vec<String>) -> Result<Client> {
+async fn connect(options: freshbound_client::Builder, access: &Access, addresses: Vec<String>) -> Result<Client> {
+    let options = options.credentials(access.credentials.clone());
     options.timeout(CALL_TIMEOUT).connect(addresses).await.context("a client could not connect")
 }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use rustix::process::Signal;
 use tokio::time::timeout;
 
+use super::builder::Access;
 use super::{Builder, connect};
 use crate::cli::Cli;
 use crate::hooks::{DiskFault, Order, Report, Setup, TierFault};
@@ -34,6 +35,7 @@ pub struct Node {
     data_dir: PathBuf,
     log: PathBuf,
     variables: Vec<(String, String)>,
+    access: Access,
     bug: Option<Bug>,
     state: Mutex<State>,
 }
@@ -60,6 +62,7 @@ impl Node {
             data_dir: at.join(format!("node-{index}")),
             log: at.join(format!("node-{index}.log")),
             variables: options.variables.clone(),
+            access: options.access.clone(),
             bug: options.bug,
             state: Mutex::new(State {
                 process: None,
@@ -138,7 +141,7 @@ impl Node {
         command.args(["--resp-listen", &self.resp.to_string(), "--http-listen", &self.http.to_string()]);
         command.args(self.advertised.iter().flat_map(|address| ["--advertise", address]));
         command.args(state.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
-        command.envs(self.variables.iter().cloned());
+        command.envs(self.access.variables.iter().cloned()).envs(self.variables.iter().cloned());
         state.hooks.pass_to(&mut command);
         state.process = Some(Process::spawn(command, &self.log, &self.log).expect("the harness's binary starts"));
         state.is_paused = false;
@@ -230,12 +233,12 @@ impl Node {
     }
 
     async fn client_with(&self, options: freshbound_client::Builder) -> Client {
-        must(connect(options.discovery(false), vec![self.listen.clone()]).await)
+        must(connect(options.discovery(false), &self.access, vec![self.listen.clone()]).await)
     }
 
     /// The command line, given this node's address alone.
     pub fn cli(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Cli {
-        Cli::new(["--addr", &self.listen]).args(arguments)
+        self.access.cli(&self.listen).args(arguments)
     }
 
     /// What it says of itself now.
@@ -276,7 +279,7 @@ impl Node {
     pub(crate) async fn probe(&self) -> Result<Client> {
         ensure!(self.is_awake(), "node {} is down or paused", self.index);
         let options = Client::builder().near_cache_bytes(0).discovery(false).timeout(PROBE_TIMEOUT);
-        Ok(options.connect([&self.listen]).await?)
+        Ok(options.credentials(self.access.credentials.clone()).connect([&self.listen]).await?)
     }
 
     /// Stops each fill of `key`, in any space, after it has read the store and before it is offered to the cache.

@@ -1,7 +1,7 @@
 //! Loopback addresses that no other test uses.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 
 /// Every port is below the ephemeral range, so no outgoing connection can take one while its node is down.
 const CLAIM_PORT: u16 = 7399;
@@ -52,6 +52,11 @@ impl Subnet {
     /// Where it serves HTTP.
     pub fn http(&self, node: usize) -> SocketAddr {
         self.address(node, HTTP_PORT)
+    }
+
+    /// The addresses of all the nodes that there can be.
+    pub fn hosts(&self) -> impl Iterator<Item = IpAddr> {
+        (0..MOST_NODES).map(|node| self.node(node).ip())
     }
 
     pub(crate) fn proxy(&self, node: usize) -> SocketAddr {

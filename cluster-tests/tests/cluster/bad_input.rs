@@ -76,7 +76,10 @@ async fn bad_frames_and_strangers_are_told_why_and_the_node_serves_on() {
 
     for (cluster, to, cause) in [(ClusterId(1), before.id, "in cluster"), (before.cluster.unwrap(), NodeId(1), "meant")]
     {
-        let refused = Wire::dial(address, Caller::Peer { address: "stranger:1".to_owned(), cluster, to }).await.err();
+        let refused =
+            Wire::dial(address, Caller::Peer { address: "stranger:1".to_owned(), cluster, to }, &Default::default())
+                .await
+                .err();
         assert!(matches!(&refused, Some(WireError::Refused(said)) if said.contains(cause)), "{refused:?}");
     }
 
@@ -129,7 +132,7 @@ async fn a_client_past_the_limit_on_connections_is_told_its_name() {
     let cluster = Cluster::start(1).await;
     let first = cluster.client().await;
     first.set_setting("server.max_connections", "1").await.unwrap();
-    let refused = Wire::dial(cluster.node(0).listen_address(), Caller::Client).await.err();
+    let refused = Wire::dial(cluster.node(0).listen_address(), Caller::Client, &Default::default()).await.err();
     assert!(
         matches!(&refused, Some(WireError::Refused(said)) if said.contains("server.max_connections")),
         "{refused:?}"

@@ -6,6 +6,7 @@ mod cli_dev;
 mod cli_query;
 mod import;
 
+mod access;
 mod backup;
 mod bad_input;
 mod disk_tier;

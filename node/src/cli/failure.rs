@@ -80,6 +80,10 @@ impl Failure {
             }
             Failure::Client(ClientError::Refused(Refusal::LeaseLapsed)) => ("lease_lapsed", UNAVAILABLE),
             Failure::Client(ClientError::BlockMissing(_)) => ("block_missing", UNAVAILABLE),
+            Failure::Client(ClientError::Refused(Refusal::Unauthenticated(_) | Refusal::NotPermitted { .. })) => {
+                ("not_permitted", BAD_INPUT)
+            }
+            Failure::Client(ClientError::Overloaded(_)) => ("overloaded", UNAVAILABLE),
             Failure::BadInput(_) => ("bad_input", BAD_INPUT),
             Failure::Client(ClientError::Refused(_) | ClientError::Ended(Ended::TooLarge(_))) => ("refused", BAD_INPUT),
             Failure::Client(ClientError::Conflict { .. } | ClientError::TransactionConflict(_)) => {

@@ -4,6 +4,7 @@
 //! any application would. Results go to standard output, as text or as JSON; notes, progress and errors go to
 //! standard error. A `Failure` decides the exit code.
 
+mod access;
 mod backup;
 mod bench;
 mod config;
@@ -27,6 +28,7 @@ mod signals;
 mod space;
 mod status;
 mod target;
+mod token;
 mod warmup;
 mod watch;
 mod write;
@@ -110,6 +112,9 @@ enum Command {
     Backup(backup::Backup),
     /// Load a backup into an empty cluster
     Restore(backup::Restore),
+    /// Create, list and revoke access tokens
+    #[command(subcommand)]
+    Token(token::TokenCommand),
     /// Make a new cluster from one survivor, when a majority is lost for good
     Recover(recover::Recover),
     /// Measure a running cluster
@@ -135,8 +140,8 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 impl Command {
     fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         match self {
-            Command::Dev(dev) => block_on(dev.run(out)),
-            Command::Serve(serve) => serve.run(),
+            Command::Dev(dev) => block_on(dev.run(target, out)),
+            Command::Serve(serve) => serve.run(target),
             Command::Get(get) => block_on(get.run(target, out)),
             Command::Put(put) => block_on(put.run(target, out)),
             Command::Del(delete) => block_on(delete.run(target, out)),
@@ -158,6 +163,7 @@ impl Command {
             Command::Member(member) => block_on(member.run(target, out)),
             Command::Backup(backup) => block_on(backup.run(target, out)),
             Command::Restore(restore) => block_on(restore.run(target, out)),
+            Command::Token(token) => block_on(token.run(target, out)),
             Command::Recover(recover) => recover.run(out),
             Command::Bench(bench) => block_on(bench.run(target, out)),
         }

@@ -51,7 +51,9 @@ impl QueryCacheCommand {
         match self {
             QueryCacheCommand::List => {
                 let report = space.query_cache().await?;
-                print_list(&report, &target.space, &client.status().await?.address, out)
+                // A token for some spaces may not ask for the status.
+                let node = client.status().await.map_or_else(|_| target.addresses().join(" or "), |it| it.address);
+                print_list(&report, &target.space, &node, out)
             }
             QueryCacheCommand::Clear => {
                 space.clear_query_cache().await?;

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::Failure;
 use super::output::{self, Output, rough_time, shell_word};
 use super::target::parse_address;
-use crate::server::{Recovery, RecoveryError, ServeError};
+use crate::server::{Recovery, RecoveryError, Security, ServeError};
 
 const CONFIRMATION: &str = "recover";
 const MAX_ANSWER_BYTES: u64 = 256;
@@ -28,6 +28,7 @@ pub(super) struct Recover {
 
 impl Recover {
     pub fn run(self, out: &mut Output) -> Result<(), Failure> {
+        Security::make_files_private();
         let plan = Recovery::plan(&self.data_dir)?;
         output::note(consequences(&plan));
         if !self.yes {

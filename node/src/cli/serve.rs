@@ -8,9 +8,10 @@ use std::{env, process, thread};
 use rustix::process::{Signal, getpid, kill_process};
 use tracing_subscriber::EnvFilter;
 
-use super::Failure;
+use super::access::Listening;
 use super::layers::Layers;
 use super::target::parse_address;
+use super::{Failure, Target};
 use crate::server::{self, Options, Seeds, ServeError};
 
 const LOG_VARIABLE: &str = "FRESHBOUND_LOG";
@@ -47,14 +48,17 @@ pub(super) struct Serve {
     edge: bool,
     #[command(flatten)]
     layers: Layers,
+    #[command(flatten)]
+    listening: Listening,
     /// Stop when standard input closes
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
 }
 
 impl Serve {
-    pub fn run(self) -> Result<(), Failure> {
+    pub fn run(self, target: &Target) -> Result<(), Failure> {
         let startup = self.layers.load()?;
+        let security = target.access.security(self.listening)?;
         start_logging()?;
         if self.exit_with_stdin {
             thread::spawn(stop_when_stdin_closes);
@@ -65,7 +69,17 @@ impl Serve {
             (true, true) => Seeds::Alone,
         };
         let Serve { data_dir, listen, advertise, resp_listen, http_listen, edge: is_edge, .. } = self;
-        Ok(server::serve(Options { data_dir, listen, advertise, resp_listen, http_listen, seeds, is_edge, startup })?)
+        Ok(server::serve(Options {
+            data_dir,
+            listen,
+            advertise,
+            resp_listen,
+            http_listen,
+            seeds,
+            is_edge,
+            startup,
+            security,
+        })?)
     }
 }
 

@@ -1,10 +1,13 @@
 //! The options that say which cluster and space a command is for.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use freshbound_client::{Builder, Client, Error as ClientError, Space};
+use freshbound_client::socket::Credentials;
+use freshbound_client::{Builder, Client, Error as ClientError, Refusal, Space};
 
 use super::Failure;
+use super::access::Access;
 use crate::settings::units::parse_duration;
 
 pub(super) const HEADING: &str = "Common options";
@@ -25,6 +28,11 @@ pub(super) struct Target {
     /// How long connecting and each call may take [default: 5s]
     #[arg(long, global = true, value_name = "TIME", value_parser = parse_positive_duration)]
     pub timeout: Option<Duration>,
+    #[command(flatten)]
+    pub access: Access,
+    /// They are read once, as a file may be a pipe.
+    #[arg(skip)]
+    credentials: OnceLock<Credentials>,
 }
 
 impl Target {
@@ -32,12 +40,21 @@ impl Target {
         self.addr.split(',').map(str::trim).filter(|address| !address.is_empty()).collect()
     }
 
-    pub fn builder(&self) -> Builder {
-        client_builder(self.timeout.unwrap_or(DEFAULT_TIMEOUT))
+    pub fn credentials(&self) -> Result<&Credentials, Failure> {
+        if let Some(known) = self.credentials.get() {
+            return Ok(known);
+        }
+        self.access.credentials().map(|read| self.credentials.get_or_init(|| read))
+    }
+
+    /// A command reads each key once, so a near cache would only cost it a subscription.
+    pub fn builder(&self) -> Result<Builder, Failure> {
+        let builder = Client::builder().discovery(false).near_cache_bytes(0).credentials(self.credentials()?.clone());
+        Ok(builder.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)))
     }
 
     pub async fn connect(&self) -> Result<Client, Failure> {
-        self.builder().connect(self.addresses()).await.map_err(|error| self.unreachable(error))
+        self.builder()?.connect(self.addresses()).await.map_err(|error| self.unreachable(error))
     }
 
     pub async fn open_space(&self) -> Result<Space, Failure> {
@@ -45,16 +62,14 @@ impl Target {
     }
 
     pub fn unreachable(&self, error: ClientError) -> Failure {
+        if matches!(error, ClientError::Refused(Refusal::Unauthenticated(_))) {
+            return Failure::from(error).advise("Give a valid token in FRESHBOUND_TOKEN, or with --token-file.");
+        }
         if self.addr != DEFAULT_ADDRESSES {
             return error.into();
         }
         Failure::from(error).advise("Start a cluster with `freshbound dev`, or name one with --addr.")
     }
-}
-
-/// A command reads each key once, so a near cache would only cost it a subscription.
-pub(super) fn client_builder(timeout: Duration) -> Builder {
-    Client::builder().discovery(false).near_cache_bytes(0).timeout(timeout)
 }
 
 pub(super) fn parse_address(text: &str) -> Result<String, &'static str> {

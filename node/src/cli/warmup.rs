@@ -12,7 +12,6 @@ use serde_json::{Value, json};
 
 use super::import::progress_bar;
 use super::output::{self, Output, rough_size};
-use super::target::client_builder;
 use super::{Failure, Target};
 use crate::table::{ImportError, Input, KeyList};
 
@@ -101,8 +100,8 @@ impl Warmup {
         let mut jobs = Vec::new();
         for address in target.addresses() {
             // A node that is down is found within the usual time.
-            if target.builder().connect([address]).await?.status().await?.role == Role::Edge || has_objects {
-                let client = client_builder(timeout).connect([address]).await?;
+            if target.builder()?.connect([address]).await?.status().await?.role == Role::Edge || has_objects {
+                let client = target.builder()?.timeout(timeout).connect([address]).await?;
                 let (space, warming, tally) = (client.space(&target.space), self.warming(), Tally::default());
                 jobs.push((address, Job { client, space, has_objects, warming, tally }));
             }

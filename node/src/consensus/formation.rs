@@ -45,7 +45,8 @@ impl Consensus {
     /// Says who listens at `address`.
     pub(super) async fn scout(&self, address: &str) -> Result<Welcome, LinkError> {
         let caller = Caller::Scout { address: self.local.address.clone() };
-        Ok(timeout(SCOUT_TIMEOUT, Wire::dial(address, caller)).await.map_err(|_| LinkError::Silent)??.1)
+        let dialled = timeout(SCOUT_TIMEOUT, Wire::dial(address, caller, self.credentials())).await;
+        Ok(dialled.map_err(|_| LinkError::Silent)??.1)
     }
 
     /// Decides whether to speak Raft with a caller. A node that is in no cluster enters the caller's: its id is new,
@@ -183,7 +184,7 @@ impl Consensus {
             return Err(format!("it is in cluster {cluster}, and this node in {own}"));
         }
         let caller = Caller::Peer { address: self.local.address.clone(), cluster, to: member };
-        let mut link = Link::new(address.to_owned(), caller, JOIN_PATIENCE);
+        let mut link = Link::new(address.to_owned(), caller, self.credentials().clone(), JOIN_PATIENCE);
         let members = match link.call(&Request::Join { address: self.local.address.clone() }).await {
             Ok(Reply::Members(members)) => members.map_err(describe)?,
             Ok(_) => return Err(LinkError::WrongReply.to_string()),

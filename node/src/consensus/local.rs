@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
+use freshbound_client::socket::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::Caller;
 use parking_lot::Mutex;
@@ -18,6 +19,7 @@ pub struct Local {
     pub id: NodeId,
     /// Where the others reach it.
     pub address: String,
+    pub credentials: Credentials,
     /// It is set once, and only when it is durable.
     pub cluster: watch::Sender<Option<ClusterId>>,
     pub outlook: watch::Sender<Outlook>,
@@ -28,10 +30,11 @@ pub struct Local {
 }
 
 impl Local {
-    pub fn new(log: Log, address: String) -> Self {
+    pub fn new(log: Log, address: String, credentials: Credentials) -> Self {
         let Identity { node: id, cluster, .. } = log.identity();
         let (outlook, clock, identity_turn, log_holders) = Default::default();
-        Self { id, address, cluster: watch::Sender::new(cluster), outlook, clock, log, identity_turn, log_holders }
+        let cluster = watch::Sender::new(cluster);
+        Self { id, address, credentials, cluster, outlook, clock, log, identity_turn, log_holders }
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
@@ -51,7 +54,7 @@ impl Local {
     /// A node has no members to link to before it is in a cluster.
     pub fn link(&self, to: NodeId, address: &str, patience: Duration) -> Link {
         let caller = Caller::Peer { address: self.address.clone(), cluster: self.cluster().unwrap_or_default(), to };
-        Link::new(address.to_owned(), caller, patience)
+        Link::new(address.to_owned(), caller, self.credentials.clone(), patience)
     }
 
     /// Keeps the log from being purged, within its ceiling, until the result is dropped.

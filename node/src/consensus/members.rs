@@ -123,7 +123,7 @@ impl Consensus {
             Admin::AddMember { address } => self.add(address, AskedBy::Operator).await?,
             Admin::RemoveMember { member } => self.remove(&member).await?,
             Admin::TransferLeader { member } => self.transfer_leadership(member.as_deref()).await?,
-            Admin::Members | Admin::Status | Admin::Spaces | Admin::Settings | Admin::Edges => {}
+            Admin::Members | Admin::Status | Admin::Spaces | Admin::Settings | Admin::Edges | Admin::Tokens => {}
         }
         Ok(self.members().1)
     }

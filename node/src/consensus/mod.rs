@@ -23,6 +23,7 @@ mod tests;
 
 use std::sync::{Arc, OnceLock};
 
+use freshbound_client::socket::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use openraft::errors::Fatal;
 use openraft::rt::WatchReceiver;
@@ -76,10 +77,16 @@ pub struct Outlook {
 
 impl Consensus {
     /// Starts Raft and its chores on the current thread. They end with its runtime.
-    pub async fn start(files: Files, address: String, seeds: Seeds, tiers: actix::Recipient<Progress>) -> Arc<Self> {
+    pub async fn start(
+        files: Files,
+        address: String,
+        credentials: Credentials,
+        seeds: Seeds,
+        tiers: actix::Recipient<Progress>,
+    ) -> Arc<Self> {
         let Files { log, store, .. } = files;
         let machine = StateMachine::new(store.clone(), tiers).unwrap_or_else(|error| halt(error));
-        let local = Arc::new(Local::new(log.clone(), address));
+        let local = Arc::new(Local::new(log.clone(), address, credentials));
         let raft = openraft::Raft::new(local.id, Arc::new(config()), Network::new(local.clone()), log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
         let (census, claimant, roster_turn, snapshot_name) = Default::default();
@@ -100,6 +107,10 @@ impl Consensus {
 
     pub fn address(&self) -> &str {
         &self.local.address
+    }
+
+    pub fn credentials(&self) -> &Credentials {
+        &self.local.credentials
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {

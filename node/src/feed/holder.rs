@@ -31,6 +31,7 @@ pub struct Holder {
     pub proofs: Arc<Proofs>,
     pub startup: Startup,
     schema: ArcSwap<Schema>,
+    outlines: watch::Sender<()>,
     index: watch::Sender<u64>,
     /// Why a member's last ask for a proof failed, if it did.
     pub(super) trouble: Mutex<Option<String>>,
@@ -43,10 +44,22 @@ pub struct Holder {
 impl Holder {
     /// Its cache starts with no room, until the database cache's actor gives it some.
     pub fn new(position: Position, outline: Outline, startup: Startup, tier: Arc<Tier>) -> Self {
-        let (proofs, trouble, gaps, tier_index, has_unreachable_entries) = Default::default();
+        let (proofs, outlines, trouble, gaps, tier_index, has_unreachable_entries) = Default::default();
         let (cache, index) = (Arc::new(Cache::new(position, 0, 0)), watch::Sender::new(position.index));
         let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup));
-        Self { cache, tier, proofs, startup, schema, index, trouble, gaps, tier_index, has_unreachable_entries }
+        Self {
+            cache,
+            tier,
+            proofs,
+            startup,
+            schema,
+            outlines,
+            index,
+            trouble,
+            gaps,
+            tier_index,
+            has_unreachable_entries,
+        }
     }
 
     pub fn schema(&self) -> Arc<Schema> {
@@ -58,6 +71,12 @@ impl Holder {
         let schema = Schema::new(outline, &self.startup);
         self.tier.configure(&schema.settings);
         self.schema.store(Arc::new(schema));
+        self.outlines.send_replace(());
+    }
+
+    /// Changes whenever the schema does, and so ahead of the position.
+    pub fn watch_outline(&self) -> watch::Receiver<()> {
+        self.outlines.subscribe()
     }
 
     pub fn apply(&self, all: impl IntoIterator<Item = Changes>) {

@@ -45,6 +45,11 @@ impl Subscriber {
         Self { read, untold: None, interest }
     }
 
+    /// Has the feed start with a reset, which leaves no space subscribed.
+    pub fn start_afresh(&mut self) {
+        self.read = None;
+    }
+
     /// Adds a space, from the position that was last read.
     pub fn add(&mut self, space: SpaceId) {
         if let Interest::Spaces(spaces) = &mut self.interest {

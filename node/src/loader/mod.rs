@@ -7,6 +7,7 @@
 mod home;
 mod leases;
 mod peers;
+mod rights;
 
 use std::sync::Arc;
 
@@ -29,7 +30,8 @@ pub struct Loaders {
 
 impl Loaders {
     pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>) -> Self {
-        let (home, peers) = (Home::new(holder.clone(), source.clone(), reader), Arc::new(Peers::new(holder.clone())));
+        let home = Home::new(holder.clone(), source.clone(), reader);
+        let peers = Arc::new(Peers::new(holder.clone(), source.credentials().clone()));
         Self { holder, source, home, peers }
     }
 
@@ -38,7 +40,7 @@ impl Loaders {
         LoaderStatus { values, bytes, leases: self.home.leases.len() as u64 }
     }
 
-    pub async fn answer(&self, call: LoaderCall) -> Result<LoaderReply, Failure> {
+    async fn route(&self, call: LoaderCall) -> Result<LoaderReply, Failure> {
         let cluster =
             self.source.cluster().ok_or_else(|| Failure::Unavailable("this node is in no cluster".to_owned()))?;
         if let Some(asker) = call.forwarded_at {

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use freshbound_client::socket::Credentials;
 use freshbound_client::{Client, Error};
 use freshbound_protocol::id::NodeId;
-use freshbound_protocol::message::{ListedNode, LoaderCall, LoaderReply, Reply, Request};
+use freshbound_protocol::message::{ListedNode, LoaderCall, LoaderReply, Refusal, Reply, Request};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
@@ -23,13 +24,14 @@ type Connection = Arc<OnceCell<Client>>;
 
 pub(super) struct Peers {
     holder: Arc<Holder>,
+    credentials: Credentials,
     /// `None` while a home is being probed.
     known: Mutex<HashMap<(NodeId, String), Option<Connection>>>,
 }
 
 impl Peers {
-    pub fn new(holder: Arc<Holder>) -> Self {
-        Self { holder, known: Mutex::default() }
+    pub fn new(holder: Arc<Holder>, credentials: Credentials) -> Self {
+        Self { holder, credentials, known: Mutex::default() }
     }
 
     /// `None` if `home` is of no use at the moment.
@@ -43,13 +45,13 @@ impl Peers {
             known.entry(name.clone()).or_insert_with(|| Some(Connection::default())).clone()?
         };
         let ask = async {
-            let client = connection.get_or_try_init(|| connect(&home.address)).await?;
+            let client = connection.get_or_try_init(|| self.connect(&home.address)).await?;
             client.call(Request::Loader(Box::new(call))).await
         };
         match timeout(PATIENCE, ask).await {
             Ok(Ok(Reply::Loader(reply))) => return Some(reply),
             // It works, and whatever is wrong with the call will be found here too.
-            Ok(Err(Error::Refused(_))) => return None,
+            Ok(Err(Error::Refused(refusal))) if !matches!(refusal, Refusal::Unauthenticated(_)) => return None,
             _ => {}
         }
         let is_same = |known: &mut Connection| Arc::ptr_eq(known, &connection);
@@ -63,7 +65,7 @@ impl Peers {
     async fn probe(self: Arc<Self>, name: (NodeId, String)) {
         while self.is_listed(&name) {
             sleep(PROBE_PAUSE).await;
-            if let Ok(client) = connect(&name.1).await
+            if let Ok(client) = self.connect(&name.1).await
                 && client.call(Request::Prove { max_age: PATIENCE }).await.is_ok()
             {
                 self.known.lock().insert(name, Some(Arc::new(client.into())));
@@ -76,8 +78,9 @@ impl Peers {
     fn is_listed(&self, (id, address): &(NodeId, String)) -> bool {
         self.holder.schema().outline.nodes.iter().any(|node| node.id == *id && node.address == *address)
     }
-}
 
-async fn connect(address: &str) -> Result<Client, Error> {
-    Client::builder().near_cache_bytes(0).discovery(false).timeout(PATIENCE).connect([address]).await
+    async fn connect(&self, address: &str) -> Result<Client, Error> {
+        let builder = Client::builder().near_cache_bytes(0).discovery(false).timeout(PATIENCE);
+        builder.credentials(self.credentials.clone()).connect([address]).await
+    }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_client::clock;
+use freshbound_client::socket::Credentials;
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{Failure, LedgerAnswer, LedgerQuestion, Reply, Request};
 use futures_util::future::BoxFuture;
@@ -19,6 +20,8 @@ pub(super) trait Host: Send + Sync {
     fn cluster(&self) -> Option<ClusterId>;
 
     fn settings(&self) -> Settings;
+
+    fn credentials(&self) -> Credentials;
 
     /// Whether the other nodes can call this one, as they must for a block that it stages.
     fn takes_calls(&self) -> bool;
@@ -48,6 +51,10 @@ impl Host for ThisNode {
         self.holder.schema().settings.clone()
     }
 
+    fn credentials(&self) -> Credentials {
+        self.source.credentials().clone()
+    }
+
     fn takes_calls(&self) -> bool {
         matches!(self.source, Source::Member(_)) || self.holder.schema().is_edge_reachable(self.address())
     }
@@ -67,9 +74,10 @@ impl Host for ThisNode {
                     return Ok(answer);
                 }
             };
-            // The origin of a lease never changes, so only its absence needs a proof.
-            if matches!(question, LedgerQuestion::Origin(_))
-                && let found @ LedgerAnswer::Origin(Some(_)) = look_up(replica, question.clone()).await
+            // The origin and the space of a lease never change, so only its absence needs a proof.
+            if matches!(question, LedgerQuestion::Origin(_) | LedgerQuestion::Space(_))
+                && let found @ (LedgerAnswer::Origin(Some(_)) | LedgerAnswer::Space(Some(_))) =
+                    look_up(replica, question.clone()).await
             {
                 return Ok(found);
             }

@@ -11,6 +11,7 @@ mod folders;
 mod host;
 mod origin;
 mod read;
+mod rights;
 mod s3;
 mod serve;
 mod staging;
@@ -30,7 +31,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_client::flights::Flights;
 use freshbound_client::link::Link;
-use freshbound_client::wire::Wire;
+use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{BlockFailure, Failure, LedgerAnswer, LedgerQuestion, ObjectStatus, Refusal};
 use freshbound_protocol::object::ObjectLease;
@@ -47,6 +48,7 @@ use self::host::{Host, ThisNode};
 use self::origin::{Origin, Origins};
 use self::read::Loaded;
 use self::staging::Staging;
+use crate::access::Pass;
 use crate::feed::Holder;
 use crate::source::Source;
 use crate::tier::Tier;
@@ -134,18 +136,22 @@ impl Objects {
     /// Takes over a connection for blocks whose handshake has been sent. `place` is dropped when it ends.
     pub fn serve(
         self: &Arc<Self>,
-        wire: Wire,
+        mut wire: Wire,
+        pass: Pass,
         stopping: CancellationToken,
         place: impl Send + 'static,
-    ) -> io::Result<()> {
-        let (this, attach) = (self.clone(), wire.detach()?);
+    ) {
+        let this = self.clone();
         self.runtime.spawn(async move {
-            let Ok(wire) = attach() else { return };
-            let Err(cause) = this.serve_link(Link::new(wire), &stopping).await;
+            let Ok(()) = wire.move_here() else { return };
+            let Err(cause) = tokio::select! {
+                biased;
+                denial = pass.lapse() => Err(WireError::Denied(denial.to_string())),
+                ended = this.serve_link(Link::new(wire), &pass, &stopping) => ended,
+            };
             tracing::debug!(%cause, "closing a connection for blocks");
             drop(place);
         });
-        Ok(())
     }
 
     /// For an edge below this node.

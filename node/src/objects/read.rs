@@ -264,7 +264,9 @@ impl Objects {
             return Err("no member or running edge has that address".to_owned());
         }
         let call = BlockCall::ReadStaged { block: block.clone(), range: range.start as u32..range.end as u32 };
-        let answered = timeout(HOLDER_TIMEOUT, async { Link::dial(holder).await?.call(&call, &[]).await });
+        let credentials = self.host.credentials();
+        let answered =
+            timeout(HOLDER_TIMEOUT, async { Link::dial(holder, &credentials).await?.call(&call, &[]).await });
         match answered.await.map_err(|_| "no answer came")?.map_err(|error| error.to_string())? {
             Ok((_, bytes)) if block.matches(range, &bytes) => Ok(Some(bytes)),
             Ok(_) => Err("its bytes do not match their checksum".to_owned()),

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Objects;
+use crate::access::Pass;
 
 /// A connection that is idle for this long is closed, and so is one that takes this long over one block.
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
@@ -31,8 +32,10 @@ impl Objects {
     pub(super) async fn serve_link(
         self: &Arc<Self>,
         mut link: Link,
+        pass: &Pass,
         stopping: &CancellationToken,
     ) -> Result<Infallible, WireError> {
+        let mut known_lease = None;
         loop {
             let call = stopping.run_until_cancelled(in_time(LONGEST_SILENCE, link.receive::<BlockCall>())).await;
             let call = call.ok_or(WireError::Closed)??;
@@ -40,6 +43,14 @@ impl Objects {
                 // The bytes of a block may follow, so there is no telling where the next frame starts.
                 reply(&mut link, Err(refusal.clone().into()), &[]).await?;
                 return Err(WireError::Refused(refusal.to_string()));
+            }
+            if let Err(failure) = self.authorize(&call, pass, &mut known_lease).await {
+                // Its sender hears no reply until the block has been taken.
+                if let BlockCall::Write { block } = &call {
+                    in_time(LONGEST_SILENCE, link.skip_bytes(block.length)).await?;
+                }
+                reply(&mut link, Err(failure), &[]).await?;
+                continue;
             }
             in_time(LONGEST_CALL, self.answer(call, &mut link)).await?;
         }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use freshbound_client::clock;
 use freshbound_protocol::cache::{Allowance, Cache, Kept};
 use freshbound_protocol::message::{
-    CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall, SpaceOutline,
+    CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall, Right, Rights, SpaceOutline,
 };
 use freshbound_protocol::query::Query;
 
@@ -39,8 +39,8 @@ pub(super) fn allowance(settings: &Settings, space: &SpaceOutline) -> Allowance 
     }
 }
 
-/// This visits every result of the space.
-pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline) -> QueryCacheReport {
+/// This visits every result of the space. It lists none that joins to a space that `rights` may not read.
+pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline, rights: &Rights) -> QueryCacheReport {
     let (now, mut all) = (clock::now(), Vec::new());
     cache.for_each_result(space.id, now, |kept| all.push((kept.hits(), kept)));
     all.sort_by_key(|(hits, _)| Reverse(*hits));
@@ -51,11 +51,17 @@ pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline) -> Quer
         let (count, run_time) = (findings.count, findings.statistics.run_time);
         CachedQuery { query, count, bytes: kept.bytes, hits, age: now.since(kept.filled), run_time }
     };
+    let may_read = |query: Query| {
+        query.joined_spaces().all(|space| rights.allows(Right::Read, space)) && !query.reads_system_data()
+    };
+    let listed = all.iter().filter(|(_, kept)| {
+        rights.allows_everywhere(Right::Read) || Query::from_cache_key(&kept.key).is_none_or(may_read)
+    });
     QueryCacheReport {
         mode,
         limits: space.query_cache,
         results: all.len() as u64,
         bytes: all.iter().map(|(_, kept)| kept.bytes).sum(),
-        listed: all.iter().take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept)).collect(),
+        listed: listed.take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept)).collect(),
     }
 }

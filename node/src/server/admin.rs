@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::message::{
-    Admin, DirectoryStatus, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Role, Setting, SpaceInfo,
+    Admin, DirectoryStatus, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Right, Rights, Role, Setting,
+    SpaceInfo,
 };
 use freshbound_protocol::time::Moment;
 
@@ -17,14 +18,23 @@ use crate::settings::Described;
 use crate::source::{Replica, Source};
 use crate::store::{Index, Space, View};
 
-pub(super) async fn answer(node: &Node, admin: Admin, Timing { start, deadline }: Timing) -> Finished {
-    let reply = match (admin, &node.source) {
+pub(super) async fn answer(
+    node: &Node,
+    admin: Admin,
+    rights: Arc<Rights>,
+    Timing { start, deadline }: Timing,
+) -> Finished {
+    let mut reply = match (admin, &node.source) {
         (Admin::Status, _) => Reply::Status(Box::new(status(node, start))),
         (Admin::Settings, _) => {
             let all = node.holder.startup.describe(&current_schema(node, start).await.outline.settings);
             Reply::Settings(
                 all.into_iter().map(|Described { name, value, source }| Setting { name, value, source }).collect(),
             )
+        }
+        (Admin::Tokens, _) => {
+            let tokens = current_schema(node, start).await.outline.tokens.clone();
+            Reply::Tokens(tokens.iter().map(|(name, token)| (name.clone(), token.rights.clone())).collect())
         }
         (admin, Source::Edge(upstream)) => {
             let mut reply = upstream.relay.call(Request::Admin(admin), deadline).await?;
@@ -61,6 +71,9 @@ pub(super) async fn answer(node: &Node, admin: Admin, Timing { start, deadline }
             }
         },
     };
+    if let Reply::Spaces(spaces) = &mut reply {
+        spaces.retain(|space| rights.allows(Right::Read, &space.name));
+    }
     Ok(reply.into())
 }
 
@@ -82,10 +95,16 @@ pub(super) async fn indexes(node: &Node, space: String, arrived: Moment) -> Fini
     Ok(Reply::Indexes(view.catalog.space(&space)?.indexes.iter().map(Index::info).collect()).into())
 }
 
-pub(super) async fn query_cache(node: &Node, space: String, arrived: Moment, turns: Turns) -> Finished {
+pub(super) async fn query_cache(
+    node: &Node,
+    space: String,
+    rights: Arc<Rights>,
+    arrived: Moment,
+    turns: Turns,
+) -> Finished {
     let (turn, schema, holder) = (turns.take().await, current_schema(node, arrived).await, node.holder.clone());
     let (space, mode) = (schema.space(&space)?.clone(), schema.settings.query_cache_mode);
-    let report = node.reader.on_thread(move || query::report(&holder.cache, mode, &space)).await;
+    let report = node.reader.on_thread(move || query::report(&holder.cache, mode, &space, &rights)).await;
     Ok(Ready::Reply { reply: Reply::QueryCache(report), _turn: Some(turn) })
 }
 
@@ -127,7 +146,7 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
         queries: node.queries.status(),
         transactions: node.transactions.status(),
         loaded: node.loaders.status(),
-        warnings: trouble.into_iter().chain(node.objects.warnings()).collect(),
+        warnings: trouble.into_iter().chain(node.objects.warnings()).chain(node.doorkeeper.warnings()).collect(),
         upstream: None,
         disk: holder.tier.status(),
         objects: node.objects.status(),

@@ -16,6 +16,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::node::Node;
+use crate::access::{self, Pass};
 use crate::cache::{Turn, Turns};
 use crate::query::Timing;
 use crate::settings;
@@ -45,8 +46,9 @@ impl From<Reply> for Ready {
 }
 
 /// Refuses a request before anything is done for it.
-pub(super) fn check(request: &Request) -> Result<(), Refusal> {
+pub(super) fn check(request: &Request, pass: &Pass) -> Result<(), Refusal> {
     request.check()?;
+    access::authorize(&pass.rights, request)?;
     let Request::Write(Write { command: Command::Configure { name, value }, .. }) = request else { return Ok(()) };
     let checked = value.as_ref().map_or_else(|| settings::check_name(name), |value| settings::check(name, value));
     checked.map_err(|error| Refusal::Invalid(error.to_string()))
@@ -85,8 +87,8 @@ pub(super) async fn ledger(node: &Node, question: LedgerQuestion) -> Finished {
     Ok(Reply::Ledger(node.objects.consult(question).await?).into())
 }
 
-pub(super) async fn loader(node: &Node, call: LoaderCall) -> Finished {
-    Ok(Reply::Loader(node.loaders.answer(call).await?).into())
+pub(super) async fn loader(node: &Node, call: LoaderCall, pass: &Pass) -> Finished {
+    Ok(Reply::Loader(node.loaders.answer(call, pass).await?).into())
 }
 
 pub(super) async fn revalidate(node: &Node, revalidation: Revalidation, arrived: Moment, turns: Turns) -> Finished {

@@ -12,7 +12,7 @@ use freshbound_client::clock;
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::limits::CALLS_IN_FLIGHT;
-use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Inquiry, Refusal, Reply, Request};
+use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Inquiry, Refusal, Reply, Request, Right, Write};
 use freshbound_protocol::{codec, frame};
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
@@ -24,6 +24,7 @@ use super::calls::{self, Finished, Ready, Submit};
 use super::node::Node;
 use super::session::Session;
 use super::{admin, backups};
+use crate::access::Pass;
 use crate::consensus::Outlook;
 use crate::feed::{Interest, Subscriber};
 use crate::query::Timing;
@@ -55,6 +56,7 @@ enum Opened<'a> {
 
 pub(super) struct Connection<'a> {
     node: &'a Node,
+    pass: &'a Pass,
     wire: Wire,
     /// As the client was told.
     cluster: Option<ClusterId>,
@@ -74,10 +76,11 @@ pub(super) struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(node: &'a Node, mut wire: Wire, cluster: Option<ClusterId>, is_edge: bool) -> Self {
+    pub fn new(node: &'a Node, pass: &'a Pass, mut wire: Wire, cluster: Option<ClusterId>, is_edge: bool) -> Self {
         wire.allow(frame::REQUEST);
         Self {
             node,
+            pass,
             wire,
             cluster,
             is_edge,
@@ -94,7 +97,11 @@ impl<'a> Connection<'a> {
     }
 
     pub async fn serve(mut self) {
-        let Err(cause) = self.run().await;
+        let Err(cause) = tokio::select! {
+            biased;
+            denial = self.pass.lapse() => Err(WireError::Denied(denial.to_string())),
+            ended = self.run() => ended,
+        };
         tracing::debug!(%cause, "closing a client's connection");
         if !matches!(cause, WireError::Io(_) | WireError::Closed) {
             drop((self.gate, self.running, self.finished, self.replies, self.session));
@@ -170,7 +177,7 @@ impl<'a> Connection<'a> {
     }
 
     fn start(&mut self, Call { id, timeout_ms, request }: Call) -> Result<(), WireError> {
-        let (node, arrived) = (self.node, clock::now());
+        let (node, pass, arrived) = (self.node, self.pass, clock::now());
         let bytes = match &request {
             Request::Read(read) => read.weight() + read.keys.len() * size_of::<Answer>(),
             Request::Write(write) => write.command.memory(),
@@ -178,7 +185,7 @@ impl<'a> Connection<'a> {
         };
         let slip = Slip { id, deadline: Instant::now() + Duration::from_millis(timeout_ms.into()), bytes };
         self.call_bytes += bytes;
-        if let Err(refusal) = calls::check(&request) {
+        if let Err(refusal) = calls::check(&request, pass) {
             self.finished.push((slip, Err(refusal.into())));
             return Ok(());
         }
@@ -189,14 +196,21 @@ impl<'a> Connection<'a> {
                 let interest = if self.is_edge {
                     Interest::Everything(None)
                 } else {
-                    Interest::Spaces(spaces.into_iter().collect())
+                    Interest::Spaces(spaces.iter().copied().collect())
                 };
                 let resumed = timeout_at(slip.deadline, Subscriber::resume(&node.holder, resume, interest, arrived));
-                return self.hold_up(resumed.map(move |resumed| Opened::Follow(slip, resumed.ok())));
+                return self.hold_up(async move {
+                    let mut subscriber = resumed.await.ok();
+                    // By now the node knows every space that the client can have subscribed to, unless it is gone.
+                    if spaces.iter().any(|&space| pass.require_on(Right::Read, space).is_err()) {
+                        subscriber.iter_mut().for_each(Subscriber::start_afresh);
+                    }
+                    Opened::Follow(slip, subscriber)
+                });
             }
             // Waiting for room here keeps the client's writes in order.
             Request::Write(write) => {
-                let write = self.session.prepare(write);
+                let write = self.session.prepare(Write { writer: pass.writer(write.writer), ..write });
                 return self.hold_up(async move {
                     Opened::Write(slip, calls::make_room(node, write.await, slip.deadline).await)
                 });
@@ -205,10 +219,14 @@ impl<'a> Connection<'a> {
             Request::Prove { max_age } => self.spawn(slip, lapse, calls::prove(node, max_age, arrived)),
             Request::Read(read) => self.spawn(slip, lapse, calls::read(node, read, arrived, turns)),
             Request::Scan(scan) => self.spawn(slip, lapse, calls::scan(node, scan, arrived, turns)),
-            Request::Admin(request) => self.spawn(slip, lapse, admin::answer(node, request, timing)),
+            Request::Admin(request) => {
+                self.spawn(slip, lapse, admin::answer(node, request, pass.rights.clone(), timing))
+            }
             Request::Indexes { space } => self.spawn(slip, lapse, admin::indexes(node, space, arrived)),
-            Request::QueryCache { space } => self.spawn(slip, lapse, admin::query_cache(node, space, arrived, turns)),
-            Request::Loader(call) => self.spawn(slip, lapse, calls::loader(node, *call)),
+            Request::QueryCache { space } => {
+                self.spawn(slip, lapse, admin::query_cache(node, space, pass.rights.clone(), arrived, turns))
+            }
+            Request::Loader(call) => self.spawn(slip, lapse, calls::loader(node, *call, pass)),
             Request::Revalidate(keys) => self.spawn(slip, lapse, calls::revalidate(node, *keys, arrived, turns)),
             Request::Inquire(inquiry) => {
                 let is_query = matches!(*inquiry, Inquiry::Query { .. });

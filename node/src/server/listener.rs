@@ -9,21 +9,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::Arbiter;
+use freshbound_client::socket::Socket;
 use freshbound_client::wire::{Wire, WireError};
-use freshbound_protocol::message::{Caller, Greeting, Hello};
+use freshbound_protocol::message::{Caller, Greeting, Hello, Right};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::connection::{Connection, say_last_words};
 use super::node::Node;
+use crate::access::{Denial, Pass};
 use crate::consensus::Consensus;
 use crate::source::Source;
 
 /// Further connections wait in the operating system's queue.
-const MOST_HANDSHAKES: usize = 1024;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const MOST_HANDSHAKES: usize = 1024;
+pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What a handshake of TLS starts with. That of the Freshbound protocol starts with a zero.
+const TLS_HANDSHAKE: u8 = 22;
 
 /// Members have a ceiling of their own, so that clients cannot crowd them out.
 const MOST_PEER_CONNECTIONS: usize = 512;
@@ -96,18 +101,26 @@ impl Arbiters {
 
 impl Door {
     async fn receive(&self, stream: TcpStream, handshake: OwnedSemaphorePermit) -> Result<(), WireError> {
-        let mut wire = Wire::new(stream)?;
-        let hello = timeout(HANDSHAKE_TIMEOUT, hello(&mut wire)).await;
-        let welcome = self.node.source.welcome();
-        let guest = match hello.unwrap_or_else(|_| Err("no handshake came".to_owned())) {
-            Ok(hello) => self.admit(hello.caller, welcome.level).await,
-            Err(cause) => Err(cause),
+        let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
+        let (socket, lacks_tls) =
+            timeout_at(deadline, self.secure(stream, deadline)).await.map_err(io::Error::from)??;
+        let mut wire = Wire::new(socket)?;
+        let hello = match lacks_tls {
+            true => Err("this node speaks TLS, and the caller does not".to_owned()),
+            false => {
+                timeout_at(deadline, hello(&mut wire)).await.unwrap_or_else(|_| Err("no handshake came".to_owned()))
+            }
         };
-        let guest = match guest {
-            Ok(guest) => guest,
-            Err(cause) => {
-                say_last_words(wire, &Greeting::Refused(cause.clone())).await;
-                return Err(WireError::Refused(cause));
+        let admitted = async {
+            let hello = hello.map_err(Greeting::Refused)?;
+            let (pass, welcome) = (self.authenticate(&hello).await?, self.node.source.welcome());
+            Ok((pass, self.admit(hello.caller, welcome.level).await.map_err(Greeting::Refused)?, welcome))
+        };
+        let (pass, guest, welcome) = match admitted.await {
+            Ok(admitted) => admitted,
+            Err::<_, Greeting>(refusal) => {
+                say_last_words(wire, &refusal).await;
+                return Err(WireError::Refused(format!("{refusal:?}")));
             }
         };
         // Admitting a peer can put this node in its cluster.
@@ -118,23 +131,57 @@ impl Door {
             Guest::Scout => wire.flush().await,
             Guest::Blocks(place) => {
                 wire.flush().await?;
-                Ok(self.node.objects.serve(wire, self.node.stopping.clone(), place)?)
+                self.node.objects.serve(wire, pass, self.node.stopping.clone(), place);
+                Ok(())
             }
             Guest::Peer(consensus, _place) => {
                 drop(handshake);
-                consensus.serve_peer(wire).await.map_err(|error| WireError::Refused(error.to_string()))
+                tokio::select! {
+                    biased;
+                    denial = pass.lapse() => Err(WireError::Denied(denial.to_string())),
+                    ended = consensus.serve_peer(wire) => ended.map_err(|error| WireError::Refused(error.to_string())),
+                }
             }
             Guest::Client { place, is_edge } => {
-                let (attach, node) = (wire.detach()?, self.node.clone());
+                let node = self.node.clone();
                 self.arbiters.spawn(move || async move {
-                    if let Ok(wire) = attach() {
-                        Connection::new(&node, wire, cluster, is_edge).serve().await;
+                    if wire.move_here().is_ok() {
+                        Connection::new(&node, &pass, wire, cluster, is_edge).serve().await;
                     }
                     drop(place);
                 });
                 Ok(())
             }
         }
+    }
+
+    /// Also says whether the caller lacks the TLS that it needs, so that it can be told.
+    async fn secure(&self, stream: TcpStream, deadline: Instant) -> io::Result<(Socket, bool)> {
+        let (doorkeeper, mut first) = (&self.node.doorkeeper, [0]);
+        if !doorkeeper.speaks_tls() || stream.peek(&mut first).await.map(|_| first != [TLS_HANDSHAKE])? {
+            return Ok((stream.into(), doorkeeper.speaks_tls()));
+        }
+        // On this thread, the signatures of many handshakes would hold up Raft.
+        let (secured, (done, result)) = (timeout_at(deadline, doorkeeper.secure(stream)), oneshot::channel());
+        self.arbiters.spawn(move || async move { drop(done.send(secured.await)) });
+        Ok((result.await.map_err(io::Error::other)???, false))
+    }
+
+    async fn authenticate(&self, Hello { caller, token, .. }: &Hello) -> Result<Pass, Greeting> {
+        let (doorkeeper, token) = (&self.node.doorkeeper, token.as_ref().map(|token| token.reveal().as_bytes()));
+        let (pass, is_node) = match caller {
+            Caller::Client | Caller::Blocks => (doorkeeper.authenticate(token).await, false),
+            Caller::Edge { .. } => (doorkeeper.authenticate(token).await, true),
+            Caller::Scout { .. } | Caller::Peer { .. } => (doorkeeper.authenticate_member(token), true),
+        };
+        let pass = pass.map_err(|denial| match denial {
+            Denial::Unconfirmed => Greeting::Refused(denial.to_string()),
+            Denial::NoToken | Denial::WrongToken | Denial::Revoked => Greeting::Denied(denial.to_string()),
+        })?;
+        if is_node && let Err(refusal) = pass.rights.require_everywhere(Right::Admin) {
+            return Err(Greeting::Denied(refusal.to_string()));
+        }
+        Ok(pass)
     }
 
     async fn admit(&self, caller: Caller, level: u32) -> Result<Guest, String> {

@@ -15,7 +15,7 @@ mod resp;
 mod session;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +27,7 @@ use tokio::time::timeout;
 
 use self::listener::Arbiters;
 use self::node::{Node, Opened};
+pub use crate::access::{AccessError, Security, TlsFiles};
 use crate::consensus::Files;
 pub use crate::consensus::{Recovery, RecoveryError, Seeds};
 use crate::disk::Directory;
@@ -54,6 +55,7 @@ pub struct Options {
     /// Whether it follows one of the nodes that it is to [`Seeds::Join`], rather than becoming a member.
     pub is_edge: bool,
     pub startup: Startup,
+    pub security: Security,
 }
 
 /// Why a node did not start.
@@ -66,6 +68,8 @@ pub enum ServeError {
     PortInUse(String),
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: String, cause: io::Error },
+    #[error(transparent)]
+    Access(#[from] AccessError),
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error("cannot start: {0}")]
@@ -87,13 +91,15 @@ impl ServeError {
 /// It takes over the process: a failed disk or a panic on any thread ends it with a message, and the caller should
 /// end it when this returns.
 pub fn serve(options: Options) -> Result<(), ServeError> {
-    let Options { data_dir, listen, advertise, resp_listen, http_listen, seeds, is_edge, startup } = options;
+    let Options { data_dir, listen, advertise, resp_listen, http_listen, seeds, is_edge, startup, security } = options;
+    let bind = |address: &str| bind(address, &security);
     // The ports come first, so that a node that cannot start has touched nothing.
     let (listener, resp_listener) = (bind(&listen)?, resp_listen.as_deref().map(bind).transpose()?);
     let http_listener = http_listen.as_deref().map(bind).transpose()?;
     let address = advertised(advertise, &listen, listener.local_addr()?, &seeds).map_err(ServeError::BadAddress)?;
     let upstreams = is_edge.then(|| upstreams(&seeds, &address)).transpose().map_err(ServeError::BadAddress)?;
     halt_on_panic();
+    Security::make_files_private();
     let directory = Directory::claim(&data_dir)?;
     directory.check_role(is_edge)?;
     let opened = match upstreams {
@@ -106,7 +112,7 @@ pub fn serve(options: Options) -> Result<(), ServeError> {
     let system = actix::System::new();
     let served = system.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let node = Node::start(opened, address, startup, &data_dir, objects).await;
+        let node = Node::start(opened, address, startup, security, &data_dir, objects).await;
         let node = Arc::new(node.map_err(|refusal| ServeError::BadAddress(refusal.to_string()))?);
         let arbiters = Arbiters::start();
         listener::start(listener, node.clone(), arbiters.clone())?;
@@ -131,11 +137,17 @@ pub fn serve(options: Options) -> Result<(), ServeError> {
     served
 }
 
-fn bind(address: &str) -> Result<TcpListener, ServeError> {
-    TcpListener::bind(address).map_err(|cause| match cause.kind() {
+/// Every listener is made here, so that none is open to a network by mistake.
+fn bind(address: &str, security: &Security) -> Result<TcpListener, ServeError> {
+    let failure = |cause: io::Error| match cause.kind() {
         io::ErrorKind::AddrInUse => ServeError::PortInUse(address.to_owned()),
         _ => ServeError::Listen { address: address.to_owned(), cause },
-    })
+    };
+    let resolved: Vec<SocketAddr> = address.to_socket_addrs().map_err(failure)?.collect();
+    for &each in &resolved {
+        security.vet(each)?.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
+    TcpListener::bind(&resolved[..]).map_err(failure)
 }
 
 async fn stop(node: &Node) {

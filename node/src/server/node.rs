@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::backups::Backups;
+use crate::access::{Doorkeeper, Security};
 use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
@@ -29,6 +30,7 @@ pub(super) enum Opened {
 
 pub(super) struct Node {
     pub source: Source,
+    pub doorkeeper: Doorkeeper,
     pub holder: Arc<Holder>,
     pub reader: Arc<Reader>,
     pub queries: Arc<Queries>,
@@ -47,6 +49,7 @@ impl Node {
         opened: Opened,
         address: String,
         startup: Startup,
+        security: Security,
         data_dir: &Path,
         objects: Prepared,
     ) -> Result<Self, Refusal> {
@@ -59,15 +62,18 @@ impl Node {
         let tier = Arc::new(Tier::open(&startup.resolve(&outline.settings), data_dir).await);
         let holder = Arc::new(Holder::new(position, outline, startup, tier));
         let cache = DatabaseCache::new(holder.clone()).start();
+        let credentials = security.credentials();
         let source = match opened {
             Opened::Member { files, seeds } => {
                 let store = files.store.clone();
-                let consensus = Consensus::start(files, address, seeds, cache.recipient()).await;
+                let consensus = Consensus::start(files, address, credentials, seeds, cache.recipient()).await;
                 Feed::new(holder.clone(), ReadIndexes::new(consensus.clone())).start();
                 let proposer = Proposer::start(consensus.clone());
                 Source::Member(Arc::new(Replica { store, consensus, proposer }))
             }
-            Opened::Edge { identity, file } => Source::Edge(Upstream::start(identity, file, address, holder.clone())?),
+            Opened::Edge { identity, file } => {
+                Source::Edge(Upstream::start(identity, file, address, credentials, holder.clone())?)
+            }
         };
         actix::spawn(holder.clone().lead_tier(source.watch_cluster()));
         let reader = Arc::new(Reader::new(holder.clone(), source.clone()));
@@ -77,6 +83,7 @@ impl Node {
             loaders: Loaders::new(holder.clone(), source.clone(), reader.clone()),
             objects: Objects::start(objects, source.clone(), holder.clone()),
             backups: Backups::default(),
+            doorkeeper: Doorkeeper::start(security, holder.clone()),
             reader,
             queries,
             source,

@@ -201,6 +201,12 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_switch(text).map(|on| settings.objects.machine_credentials = on),
     },
     Definition {
+        name: "access.revocation_bound",
+        default: "60s",
+        meaning: "how long a node that cannot reach a quorum goes on honouring issued tokens",
+        assign: |settings, text| revocation_bound(text).map(|time| settings.revocation_bound = time),
+    },
+    Definition {
         name: "resp.timeout",
         default: "5s",
         meaning: "how long a Redis command may wait for a proof or for the log",
@@ -268,6 +274,7 @@ const BLANK: Settings = Settings {
     log_max_size: 0,
     feed_history: 0,
     max_connections: 0,
+    revocation_bound: Duration::ZERO,
     resp_timeout: Duration::ZERO,
     resp_waiting_replies: 0,
 };
@@ -357,6 +364,12 @@ fn count(least: usize, text: &str) -> Result<usize, String> {
 fn time_limit(text: &str) -> Result<Duration, String> {
     let time = Some(parse_duration(text)?).filter(|time| !time.is_zero() && *time <= LONGEST_TIME_LIMIT);
     time.ok_or_else(|| "it must be more than zero, and at most 24h".to_owned())
+}
+
+/// Proofs are renewed several times a second, and a shorter bound would close connections between two of them.
+fn revocation_bound(text: &str) -> Result<Duration, String> {
+    let time = Some(time_limit(text)?).filter(|time| time.as_secs() > 0);
+    time.ok_or_else(|| "it must be at least 1s".to_owned())
 }
 
 /// A commit is one request.

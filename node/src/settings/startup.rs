@@ -9,6 +9,7 @@ use super::{SettingError, Settings, file};
 
 const VARIABLE_PREFIX: &str = "FRESHBOUND_";
 const OTHER_VARIABLES: [&str; 2] = ["FRESHBOUND_ADDR", "FRESHBOUND_LOG"];
+const ACCESS_VARIABLES: [&str; 6] = ["TOKEN", "TOKEN_FILE", "TLS_CA", "TLS_CERT", "TLS_KEY", "TLS_MUTUAL"];
 
 /// The layers a node started with: default < TOML file < environment < `--set`.
 #[derive(Clone, Debug, Default)]
@@ -85,11 +86,8 @@ impl Startup {
     /// Returns a warning for an unknown name: others write to the environment too, as Kubernetes does for a service.
     fn take_variable(&mut self, variable: &str, value: &str) -> Result<Option<String>, SettingError> {
         let Some(suffix) = variable.strip_prefix(VARIABLE_PREFIX) else { return Ok(None) };
-        if variable == "FRESHBOUND_TOKEN" && !value.is_empty() {
-            return Ok(Some("ignoring FRESHBOUND_TOKEN: this release has no access control".to_owned()));
-        }
         // Templates leave a variable empty to mean that it is not set.
-        if value.is_empty() || OTHER_VARIABLES.contains(&variable) {
+        if value.is_empty() || OTHER_VARIABLES.contains(&variable) || ACCESS_VARIABLES.contains(&suffix) {
             return Ok(None);
         }
         let Some(definition) = CATALOG.iter().find(|definition| definition.variable() == variable) else {

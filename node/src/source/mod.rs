@@ -7,6 +7,7 @@ mod upstream;
 
 use std::sync::Arc;
 
+use freshbound_client::socket::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::Welcome;
 use tokio::sync::watch;
@@ -43,6 +44,14 @@ impl Source {
         match self {
             Source::Member(replica) => replica.consensus.address(),
             Source::Edge(upstream) => &upstream.edge.address,
+        }
+    }
+
+    /// What this node calls others with.
+    pub fn credentials(&self) -> &Credentials {
+        match self {
+            Source::Member(replica) => replica.consensus.credentials(),
+            Source::Edge(upstream) => &upstream.credentials,
         }
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use freshbound_client::clock;
 use freshbound_client::relay::{Downstream, Relay};
+use freshbound_client::socket::Credentials;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::feed::{Changes, History};
 use freshbound_protocol::id::{ClusterId, NodeId, Position};
@@ -43,6 +44,7 @@ const OLDEST_HEALTHY_PROOF: Duration = Duration::from_secs(1);
 pub struct Upstream {
     pub relay: Relay,
     pub(super) edge: Arc<Edge>,
+    pub(super) credentials: Credentials,
 }
 
 /// What the relay's driver works on.
@@ -70,13 +72,14 @@ impl Upstream {
         identity: Identity,
         file: PathBuf,
         address: String,
+        credentials: Credentials,
         holder: Arc<Holder>,
     ) -> Result<Arc<Self>, Refusal> {
         let (given, known) = (identity.given.clone(), identity.last_run.clone().map(|last| last.members));
         let (cache, proofs, (cluster, outlook, place)) = (holder.cache.clone(), holder.proofs.clone(), <_>::default());
         let edge = Arc::new(Edge { id: identity.id, address, cluster, outlook, holder, identity, place });
-        let relay = Relay::start(given, known.unwrap_or_default(), cache, proofs, edge.clone())?;
-        let this = Arc::new(Self { relay, edge: edge.clone() });
+        let relay = Relay::start(given, known.unwrap_or_default(), cache, proofs, edge.clone(), credentials.clone())?;
+        let this = Arc::new(Self { relay, edge: edge.clone(), credentials });
         actix::spawn(this.clone().report());
         actix::spawn(edge.remember(file));
         Ok(this)

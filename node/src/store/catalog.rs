@@ -6,7 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use freshbound_protocol::id::{ClusterId, NodeId, Position, SpaceId, Version};
 use freshbound_protocol::message::{
-    ListedNode, Outline, QueryCacheLimits, Refusal, Role, SpaceOptions, SpaceOutline, SpaceSource, WhenFull,
+    IssuedToken, ListedNode, Outline, QueryCacheLimits, Refusal, Role, SpaceOptions, SpaceOutline, SpaceSource,
+    WhenFull,
 };
 use freshbound_protocol::time::LogTime;
 use serde::{Deserialize, Serialize};
@@ -18,10 +19,11 @@ use super::restore::Restoring;
 
 pub(super) const DEFAULT_SPACE: &str = "default";
 
-/// The hidden keys of [`SpaceId::SYSTEM`] that are invalidated when the spaces, the members or the edges change.
+/// The hidden keys of [`SpaceId::SYSTEM`] that are invalidated when the spaces, members, edges or tokens change.
 pub const SPACES_KEY: &[u8] = b"spaces";
 pub const MEMBERS_KEY: &[u8] = b"members";
 pub(super) const EDGES_KEY: &[u8] = b"edges";
+pub(super) const TOKENS_KEY: &[u8] = b"tokens";
 
 /// A clone shares everything.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,6 +46,7 @@ pub struct Catalog {
     /// In the order of their ids.
     pub edges: Arc<Vec<Edge>>,
     pub(super) restoring: Option<Arc<Restoring>>,
+    pub tokens: Arc<BTreeMap<String, IssuedToken>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,6 +106,7 @@ impl Catalog {
             members: Arc::default(),
             edges: Arc::default(),
             restoring: None,
+            tokens: Arc::default(),
         };
         let default = catalog.new_space(SpaceOptions::default());
         catalog.put_space(DEFAULT_SPACE, default);
@@ -148,6 +152,7 @@ impl Catalog {
             spaces: self.spaces.iter().map(space).collect(),
             settings: (*self.settings).clone(),
             nodes: self.members.iter().cloned().map(member).chain(self.edges.iter().cloned().map(edge)).collect(),
+            tokens: self.tokens.clone(),
         }
     }
 

@@ -52,6 +52,8 @@ impl Data {
                 version
             }
             Command::Configure { name, value } => self.configure(name, value)?,
+            Command::IssueToken { name, token } => self.issue_token(name, *token)?,
+            Command::RevokeToken { name } => self.revoke_token(&name)?,
             Command::CreateIndex { space, definition } => self.create_index(&space, definition, writer)?,
             Command::DropIndex { space, name } => self.drop_index(&space, name, writer)?,
             Command::ResetQueryCache { space, changes } => {

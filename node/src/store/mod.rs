@@ -27,6 +27,7 @@ mod snapshot;
 mod tally;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tokens;
 mod validate;
 mod view;
 mod writers;

@@ -25,6 +25,7 @@ use super::draft::Data;
 use super::index::Progress;
 use super::layout::{Head, Shelf};
 use super::machine::VERSIONS_SKIPPED_IN_RECOVERY;
+use super::tokens::merge_tokens;
 use crate::disk::{FORMAT, Fault};
 
 // Replicas must agree on these, so they are part of the format.
@@ -70,7 +71,7 @@ impl Data {
     pub fn make_way_for(&mut self, command: &Command) -> Result<(), Refusal> {
         let Some(restoring) = &self.catalog.restoring else { return Ok(()) };
         match command {
-            Command::Restore(_) | Command::Configure { .. } => {}
+            Command::Restore(_) | Command::Configure { .. } | Command::RevokeToken { .. } => {}
             _ if self.catalog.time < restoring.last_step + LONGEST_PAUSE => return Err(Refusal::Restoring),
             _ => self.abandon_restore(),
         }
@@ -178,6 +179,7 @@ impl Data {
             members: own.members.clone(),
             edges: own.edges.clone(),
             restoring: None,
+            tokens: merge_tokens(&own, &backup),
             ..backup
         };
         self.catalog.update_due();

@@ -29,6 +29,7 @@ pub enum Admin {
         member: Option<String>,
     },
     Edges,
+    Tokens,
 }
 
 impl Admin {

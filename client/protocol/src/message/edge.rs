@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::read::{check_read, weigh_keys};
 use super::{
-    Answers, Check, Demand, IndexDefinition, Lookup, Program, QueryAnswer, QueryCacheLimits, QueryCall, Read, Refusal,
-    Role, Seen, SpaceOptions, Subject, Work,
+    Answers, Check, Demand, IndexDefinition, IssuedToken, Lookup, Program, QueryAnswer, QueryCacheLimits, QueryCall,
+    Read, Refusal, Role, Seen, SpaceOptions, Subject, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Found;
@@ -29,6 +29,7 @@ pub struct Outline {
     pub settings: BTreeMap<String, String>,
     /// The members, and then the edges.
     pub nodes: Vec<ListedNode>,
+    pub tokens: Arc<BTreeMap<String, IssuedToken>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

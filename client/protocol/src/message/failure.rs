@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Ended;
+use super::{Ended, Right};
 use crate::id::Version;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,8 @@ pub enum Failure {
     /// What a transaction read has changed since. The text says what.
     TransactionConflict(String),
     Ended(Ended),
+    /// The node had no room for the call, and did nothing for it.
+    Overloaded(String),
 }
 
 impl From<Refusal> for Failure {
@@ -73,4 +75,12 @@ pub enum Refusal {
     LeaseLapsed,
     #[error("a backup is being restored into this cluster, or that was interrupted and has to be run again")]
     Restoring,
+    #[error("access is denied: {0}")]
+    Unauthenticated(String),
+    #[error("not permitted: the token needs the {right} right on {}", describe_space(space.as_deref()))]
+    NotPermitted { right: Right, space: Option<String> },
+}
+
+fn describe_space(name: Option<&str>) -> String {
+    name.map_or_else(|| "every space".to_owned(), |name| format!("the space {name:?}"))
 }

@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Secret;
 use crate::codec;
 use crate::id::{ClusterId, NodeId};
 
@@ -17,6 +18,7 @@ pub struct Hello {
     magic: [u8; 4],
     pub version: u32,
     pub caller: Caller,
+    pub token: Option<Secret>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +45,7 @@ pub enum Caller {
 
 impl Hello {
     pub fn new(caller: Caller) -> Self {
-        Self { magic: MAGIC, version: PROTOCOL_VERSION, caller }
+        Self { magic: MAGIC, version: PROTOCOL_VERSION, caller, token: None }
     }
 
     /// Reads a hello, or says what to tell its sender.
@@ -64,6 +66,8 @@ impl Hello {
 pub enum Greeting {
     Refused(String),
     Welcome(Welcome),
+    /// The caller's token is missing or of no use, so trying again will not help.
+    Denied(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 //! replies in any order, and the feed in log order. A reply is always sent behind the feed up to the position that
 //! it reflects, so whoever handles messages in order never sees a key go back in time.
 
+mod access;
 mod admin;
 mod backup;
 mod disk;
@@ -28,6 +29,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::access::{IssuedToken, Right, Rights, Secret, TOKEN_BYTES, TOKENS, TokenDigest};
 pub use self::admin::{
     Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
@@ -224,6 +226,8 @@ pub enum Reply {
     /// For each key, the bytes that the disk tier has of it or, after an eviction, had.
     Warmed(Vec<Option<u64>>),
     Backup(BackupReply),
+    /// By name.
+    Tokens(Vec<(String, Rights)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use super::admin::check_new_name;
 use super::{Refusal, SpaceOptions, SpaceSource, Warming};
 use crate::codec::counted;
 use crate::data::Tier;
-use crate::id::Version;
+use crate::id::{SpaceId, Version};
 use crate::limits::{Limit, SPACE_NAME_BYTES};
 use crate::object::{BLOCK_BYTES, Block, BlockId, Location, OBJECT_BYTES, ObjectLease, PAGE_BYTES, check_object_name};
 
@@ -179,12 +179,14 @@ pub enum LedgerQuestion {
     Fates(#[serde(deserialize_with = "counted")] Vec<BlockId>),
     /// Whether some space has this origin.
     IsInUse(String),
+    /// The space that a lease was taken on.
+    Space(ObjectLease),
 }
 
 impl LedgerQuestion {
     pub(super) fn check(&self) -> Result<(), Refusal> {
         match self {
-            LedgerQuestion::Origin(_) => Ok(()),
+            LedgerQuestion::Origin(_) | LedgerQuestion::Space(_) => Ok(()),
             LedgerQuestion::Fates(blocks) => LEDGER_ITEMS.check(blocks.len()),
             LedgerQuestion::IsInUse(origin) => Location::parse(origin).map(drop),
         }
@@ -198,6 +200,8 @@ pub enum LedgerAnswer {
     Origin(Option<String>),
     Fates(Vec<Fate>),
     IsInUse(bool),
+    /// `None` if the lease has ended.
+    Space(Option<SpaceId>),
 }
 
 /// How far a block has come in its life. It never goes back.

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admin::{check_bound, check_new_name};
 use super::{
-    Check, Commit, IndexDefinition, Invalidate, ObjectCommand, Program, QueryCacheChanges, Refusal, Restore, Seen,
-    SpaceChanges, SpaceOptions, SpaceSource, Work,
+    Check, Commit, IndexDefinition, Invalidate, IssuedToken, ObjectCommand, Program, QueryCacheChanges, Refusal,
+    Restore, Seen, SpaceChanges, SpaceOptions, SpaceSource, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Field;
@@ -77,6 +77,13 @@ pub enum Command {
     Object(Box<ObjectCommand>),
     Run(Arc<Program>),
     Restore(Box<Restore>),
+    IssueToken {
+        name: String,
+        token: Box<IssuedToken>,
+    },
+    RevokeToken {
+        name: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -147,6 +154,7 @@ impl Command {
             Command::Run(program) => program.size().bytes,
             Command::Restore(restore) => restore.weight(),
             Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
+            Command::IssueToken { name, token } => name.len() + token.weight(),
             _ => 2 * SETTING_BYTES.most as usize,
         }
     }
@@ -200,6 +208,8 @@ impl Command {
             Command::Object(command) => command.check().and(REQUEST_BYTES.check(self.weight())),
             Command::Run(program) => program.check(),
             Command::Restore(restore) => restore.check(),
+            Command::IssueToken { name, token } => token.check(name),
+            Command::RevokeToken { name } => SPACE_NAME_BYTES.check(name.len()),
             Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;

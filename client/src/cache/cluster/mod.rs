@@ -100,7 +100,8 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let wanted = SpaceOptions { source: SpaceSource::Loader, max_staleness, clean_wait, ..SpaceOptions::default() };
         match client.create_space(name, wanted).await {
             Ok(_) => {}
-            Err(Error::Refused(Refusal::SpaceExists(_))) => {
+            // A token that may only read can use a space that exists.
+            Err(Error::Refused(Refusal::SpaceExists(_) | Refusal::NotPermitted { .. })) => {
                 let spaces = client.spaces().await?;
                 let found = spaces.iter().find(|space| space.name == name).map_or(wanted, |space| space.options);
                 if found.source != wanted.source {

@@ -60,8 +60,9 @@ impl Backup {
 
 /// A client of one node alone, as no other would have the view.
 async fn first_in_quorum(target: &Target) -> Result<Client, Failure> {
+    let builder = target.builder()?;
     let reach = async |address| {
-        let client = target.builder().connect([address]).await?;
+        let client = builder.clone().connect([address]).await?;
         client.spaces().await.map(|_| client)
     };
     let attempts: Vec<_> = target.addresses().into_iter().map(|address| Box::pin(reach(address))).collect();

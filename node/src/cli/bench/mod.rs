@@ -63,7 +63,8 @@ struct Report {
 impl Bench {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         let addresses = leader_first(target).await?;
-        let client = target.builder().connect(&addresses).await?;
+        let builder = target.builder()?;
+        let client = builder.clone().connect(&addresses).await?;
         let (name, node) = (format!("bench-{:08x}", fastrand::u32(..)), client.status().await?);
         let mut signals = StopSignals::catch()?;
         let space = client.create_space(&name, SpaceOptions::default()).await?;
@@ -73,7 +74,7 @@ impl Bench {
             None if self.query_options.queries => {
                 signals.or(queries::run(&self, &client, &space, target, &addresses)).await
             }
-            None => signals.or(calls::run(&self, &space, target.builder(), &addresses)).await,
+            None => signals.or(calls::run(&self, &space, builder, &addresses)).await,
         };
         drop_space(&client, &name).await;
         let Report { document, text } = report?;

@@ -3,22 +3,26 @@
 mod directory;
 mod process;
 
+use std::ffi::OsString;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use freshbound_client::Builder;
 use futures_util::future::{join_all, select_all, try_join_all};
 use serde_json::{Value, json};
 
 use self::directory::Shape;
 use self::process::{NodeProcess, Ports};
 use super::Failure;
+use super::access::Listening;
 use super::layers::Layers;
 use super::output::{self, Output, counted, escape};
 use super::signals::StopSignals;
 use super::status::prove_quorum;
-use super::target::{DEFAULT_ADDRESSES, client_builder};
+use super::target::{DEFAULT_ADDRESSES, Target};
+use crate::access::Security;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 /// The client's pauses between attempts grow, so short probes notice a node sooner than one long one.
@@ -48,15 +52,17 @@ pub(super) struct Dev {
 }
 
 impl Dev {
-    pub async fn run(self, out: &mut Output) -> Result<(), Failure> {
+    pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         self.layers.load()?;
+        target.access.security(Listening::default())?;
+        Security::make_files_private();
         let ports = (0..self.nodes + self.edges).map(|node| free_ports(self.base_port + node));
         let ports = ports.collect::<Result<Vec<_>, _>>()?;
         directory::prepare(&self.dir, Shape { nodes: self.nodes, base_port: self.base_port })?;
 
         let mut signals = StopSignals::catch()?;
         let mut nodes = Vec::new();
-        let result = signals.or(self.supervise(&ports, &mut nodes, out)).await;
+        let result = signals.or(self.supervise(target, &ports, &mut nodes, out)).await;
         join_all(nodes.into_iter().map(NodeProcess::stop)).await;
         match result {
             Err(Failure::Interrupted) => {
@@ -67,21 +73,29 @@ impl Dev {
         }
     }
 
-    async fn supervise(&self, ports: &[Ports], nodes: &mut Vec<NodeProcess>, out: &mut Output) -> Result<(), Failure> {
+    async fn supervise(
+        &self,
+        target: &Target,
+        ports: &[Ports],
+        nodes: &mut Vec<NodeProcess>,
+        out: &mut Output,
+    ) -> Result<(), Failure> {
         let addresses: Vec<String> = ports.iter().map(|ports| ports.address.clone()).collect();
+        let shared: Vec<OsString> = self.layers.arguments().chain(target.access.arguments()).collect();
+        let probe = target.builder()?.timeout(PROBE_TIMEOUT);
         let (voters, edges) = addresses.split_at(self.nodes.into());
         let peers = if voters.len() > 1 { vec!["--peers".to_owned(), voters.join(",")] } else { Vec::new() };
         for number in 1..=self.nodes {
             let dir = self.dir.join(format!("node-{number}"));
-            nodes.push(NodeProcess::start(&dir, &ports[nodes.len()], &peers, &self.layers)?);
+            nodes.push(NodeProcess::start(&dir, &ports[nodes.len()], &peers, &shared)?);
         }
         for (number, upstream) in (1..=self.edges).zip(voters.iter().cycle()) {
             let flags = ["--edge", "--join", upstream].map(str::to_owned);
             let dir = self.dir.join(format!("edge-{number}"));
-            nodes.push(NodeProcess::start(&dir, &ports[nodes.len()], &flags, &self.layers)?);
+            nodes.push(NodeProcess::start(&dir, &ports[nodes.len()], &flags, &shared)?);
         }
         tokio::select! {
-            served = try_join_all(addresses.iter().map(|address| await_service(address, &self.dir))) => served?,
+            served = try_join_all(addresses.iter().map(|address| await_service(&probe, address, &self.dir))) => served?,
             (node, ending) = first_to_end(nodes) => return Err(node.failure_to_start(ending)),
         };
         let document = json!({
@@ -140,10 +154,10 @@ fn free_address(port: u16) -> Result<String, Failure> {
     }
 }
 
-async fn await_service(address: &str, dir: &Path) -> Result<(), Failure> {
+async fn await_service(probe: &Builder, address: &str, dir: &Path) -> Result<(), Failure> {
     let deadline = tokio::time::Instant::now() + START_TIMEOUT;
     loop {
-        match async { prove_quorum(&client_builder(PROBE_TIMEOUT).connect([address]).await?).await }.await {
+        match async { prove_quorum(&probe.clone().connect([address]).await?).await }.await {
             Ok(()) => return Ok(()),
             Err(_) if tokio::time::Instant::now() < deadline => tokio::time::sleep(PROBE_PAUSE).await,
             Err(error) => {

@@ -14,7 +14,6 @@ use serde_json::{Value, json};
 use tokio::process::{Child, ChildStdin, Command};
 
 use crate::cli::failure::{BAD_INPUT, Failure};
-use crate::cli::layers::Layers;
 use crate::cli::output::shell_word;
 
 /// How long a node has to stop by itself before it is killed.
@@ -42,12 +41,12 @@ pub(super) struct NodeProcess {
 }
 
 impl NodeProcess {
-    pub fn start(data_dir: &Path, ports: &Ports, flags: &[String], layers: &Layers) -> Result<Self, Failure> {
+    pub fn start(data_dir: &Path, ports: &Ports, flags: &[String], shared: &[OsString]) -> Result<Self, Failure> {
         let Ports { address, resp, http } = ports;
         let mut arguments: Vec<OsString> = vec!["serve".into(), "--data-dir".into(), data_dir.into()];
         arguments.extend(["--listen", address, "--resp-listen", resp, "--http-listen", http].map(OsString::from));
         arguments.extend(flags.iter().map(OsString::from));
-        arguments.extend(layers.arguments());
+        arguments.extend_from_slice(shared);
         let log = data_dir.with_extension("log");
         let log_file = File::options().create(true).append(true).open(&log);
         let log_file = log_file.map_err(|error| Failure::in_file(&log, error))?;

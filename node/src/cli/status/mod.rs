@@ -6,12 +6,13 @@ mod tree;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use freshbound_client::{ByteRange, Client, EdgeStatus, Error as ClientError, Member, NodeStatus, ObjectStatus, Role};
+use freshbound_client::{
+    Builder, ByteRange, Client, EdgeStatus, Error as ClientError, Member, NodeStatus, ObjectStatus, Role,
+};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 use super::output::{self, Output, counted, escape, millis, rough_size, rough_time};
-use super::target::client_builder;
 use super::{Failure, Target, member};
 
 /// Shorter than for other calls: a node that is down is a finding here, and should not take long to report.
@@ -33,7 +34,8 @@ pub(super) async fn run(target: &Target, out: &mut Output) -> Result<(), Failure
     if addresses.is_empty() {
         return Err(Failure::BadInput("--addr names no address".to_owned()));
     }
-    let answers = join_all(addresses.iter().map(|address| ask(address, patience))).await;
+    let builder = target.builder()?.timeout(patience);
+    let answers = join_all(addresses.iter().map(|address| ask(address, builder.clone()))).await;
     if let Some(Err(refused)) = answers.iter().find(|answer| matches!(answer, Err(ClientError::Refused(_)))) {
         return Err(refused.clone().into());
     }
@@ -88,8 +90,8 @@ pub(super) async fn prove_quorum(client: &Client) -> Result<(), ClientError> {
     client.space("default").scan(ByteRange::between("", "")).strong().await.map(drop)
 }
 
-async fn ask(address: &str, patience: Duration) -> Result<Answer, ClientError> {
-    let client = client_builder(patience).connect([address]).await?;
+async fn ask(address: &str, builder: Builder) -> Result<Answer, ClientError> {
+    let client = builder.connect([address]).await?;
     let has_quorum = prove_quorum(&client).await.is_ok();
     Ok(Answer { status: client.status().await?, client, has_quorum })
 }

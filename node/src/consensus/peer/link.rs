@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use freshbound_client::socket::Credentials;
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::message::Caller;
 use futures_util::future::BoxFuture;
@@ -34,6 +35,7 @@ pub enum LinkError {
 pub struct Link {
     pub address: String,
     caller: Caller,
+    credentials: Credentials,
     pub patience: Duration,
     // The mutex is never locked: it only makes the future shareable, which openraft asks of a network.
     dialling: Option<Mutex<BoxFuture<'static, Result<Wire, LinkError>>>>,
@@ -47,9 +49,19 @@ pub struct Link {
 
 impl Link {
     /// The connection is given up when a reply takes longer than `patience`.
-    pub fn new(address: String, caller: Caller, patience: Duration) -> Self {
+    pub fn new(address: String, caller: Caller, credentials: Credentials, patience: Duration) -> Self {
         let (unanswered, waiting_since) = (VecDeque::new(), Instant::now());
-        Self { address, caller, patience, dialling: None, wire: None, unanswered, abandoned: 0, waiting_since }
+        Self {
+            address,
+            caller,
+            credentials,
+            patience,
+            dialling: None,
+            wire: None,
+            unanswered,
+            abandoned: 0,
+            waiting_since,
+        }
     }
 
     pub async fn call(&mut self, request: &Request) -> Result<Reply, LinkError> {
@@ -62,8 +74,8 @@ impl Link {
     pub async fn begin(&mut self) -> Result<(), LinkError> {
         self.abandoned = self.unanswered.len();
         if self.wire.is_none() {
-            let (address, caller) = (self.address.clone(), self.caller.clone());
-            let dialling = self.dialling.get_or_insert_with(|| Mutex::new(Box::pin(dial(address, caller))));
+            let attempt = || dial(self.address.clone(), self.caller.clone(), self.credentials.clone());
+            let dialling = self.dialling.get_or_insert_with(|| Mutex::new(Box::pin(attempt())));
             let dialled = dialling.get_mut().await;
             self.dialling = None;
             self.wire = Some(dialled?);
@@ -119,7 +131,7 @@ impl Link {
     }
 }
 
-async fn dial(address: String, caller: Caller) -> Result<Wire, LinkError> {
-    let dialled = timeout(DIAL_TIMEOUT, Wire::dial(&address, caller)).await;
+async fn dial(address: String, caller: Caller, credentials: Credentials) -> Result<Wire, LinkError> {
+    let dialled = timeout(DIAL_TIMEOUT, Wire::dial(&address, caller, &credentials)).await;
     Ok(dialled.map_err(|_| LinkError::Silent)??.0)
 }

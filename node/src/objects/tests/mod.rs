@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use freshbound_client::socket::Credentials;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::data::Tier as From;
 use freshbound_protocol::id::{ClusterId, Position, Version};
@@ -48,6 +49,10 @@ impl Host for Arc<Model> {
         self.settings.lock().clone()
     }
 
+    fn credentials(&self) -> Credentials {
+        Credentials::default()
+    }
+
     fn takes_calls(&self) -> bool {
         self.settings.lock().is_reachable
     }
@@ -58,6 +63,7 @@ impl Host for Arc<Model> {
 
     fn ask(&self, question: LedgerQuestion) -> BoxFuture<'_, Result<LedgerAnswer, Failure>> {
         let answer = self.fates.lock().as_ref().map(|fates| match question {
+            LedgerQuestion::Space(_) => LedgerAnswer::Space(None),
             LedgerQuestion::Origin(_) => LedgerAnswer::Origin(Some(ORIGIN.to_owned())),
             LedgerQuestion::IsInUse(origin) => LedgerAnswer::IsInUse(origin == ORIGIN),
             LedgerQuestion::Fates(ids) => {

@@ -39,6 +39,8 @@ pub(super) struct Profile {
     pub name: String,
     pub library: String,
     pub library_version: String,
+    /// The name of its token, if that was issued.
+    pub user: Option<String>,
     pub database: usize,
     pub protocol: Protocol,
 }
@@ -88,10 +90,11 @@ impl Client {
 
     /// Its line of `CLIENT LIST`.
     pub fn describe(&self) -> String {
-        let Profile { name, library, library_version, database, protocol } = &*self.profile.lock();
+        let Profile { name, library, library_version, user, database, protocol } = &*self.profile.lock();
+        let user = user.as_deref().unwrap_or("default");
         let (id, (address, own_address), age) = (self.id, self.addresses, self.opened.elapsed().as_secs());
         format!(
-            "id={id} addr={address} laddr={own_address} name={name} age={age} db={database} user=default resp={} \
+            "id={id} addr={address} laddr={own_address} name={name} age={age} db={database} user={user} resp={} \
              lib-name={library} lib-ver={library_version}\n",
             *protocol as u8
         )

@@ -4,7 +4,8 @@
 
 mod execute;
 
-use std::future::pending;
+use std::cell::RefCell;
+use std::future::{pending, poll_fn};
 use std::io;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
@@ -12,23 +13,23 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use freshbound_client::clock;
+use freshbound_client::socket::Socket;
 use freshbound_protocol::resp::Parser;
 use freshbound_protocol::time::Moment;
 use futures_util::future::OptionFuture;
-use rustix::net::{Shutdown, shutdown};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWrite;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
 use super::Server;
+use super::identity::{Identity, STRANGERS_BYTES};
 use super::pipeline::Pipeline;
 use super::reply::Reply;
 use super::session::Session;
 use super::tracking::Tracking;
 use crate::cache::Turns;
 use crate::server::node::Node;
-
-const READ_BYTES: usize = 16 << 10;
 
 /// The input's buffer is given up when it has grown past this for a large request.
 const MOST_IDLE_BYTES: usize = 1 << 20;
@@ -38,7 +39,8 @@ const LONGEST_STALL: Duration = Duration::from_secs(2);
 
 pub(super) struct Connection<'a> {
     node: &'a Node,
-    socket: &'a TcpStream,
+    /// Input and output wait at once, and each borrows it only while it is polled.
+    socket: &'a RefCell<Socket>,
     session: Session<'a>,
     pipeline: Pipeline<'a>,
     turns: Turns,
@@ -52,12 +54,17 @@ pub(super) struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(server: &'a Server, socket: &'a TcpStream, addresses: (SocketAddr, SocketAddr)) -> Self {
+    pub fn new(
+        server: &'a Server,
+        socket: &'a RefCell<Socket>,
+        addresses: (SocketAddr, SocketAddr),
+        handshake: OwnedSemaphorePermit,
+    ) -> Self {
         let (node, pipeline) = (&*server.node, Pipeline::new(&server.node));
         Self {
             node,
             socket,
-            session: Session::new(server, addresses, pipeline.writer),
+            session: Session::new(server, addresses, pipeline.writer, Identity::new(&node.doorkeeper, Some(handshake))),
             pipeline,
             turns: Turns::new(1),
             arrived: clock::now(),
@@ -89,6 +96,10 @@ impl<'a> Connection<'a> {
                     input.advance(length);
                     consume_budget().await;
                 }
+                Ok(None) if input.len() > STRANGERS_BYTES && self.session.identity.is_stranger() => {
+                    self.reply(Reply::error("Protocol error: unauthenticated bulk length"));
+                    break;
+                }
                 Ok(None) => {
                     let more = async {
                         tokio::select! {
@@ -116,7 +127,8 @@ impl<'a> Connection<'a> {
         while !self.session.outbox.is_empty() {
             timeout(LONGEST_STALL, self.session.outbox.send(self.socket)).await??;
         }
-        shutdown(self.socket, Shutdown::Write)?;
+        let shutdown = poll_fn(|context| Pin::new(&mut *self.socket.borrow_mut()).poll_shutdown(context));
+        timeout(LONGEST_STALL, shutdown).await??;
         let discard = async {
             while !self.node.stopping.is_cancelled() && receive(self.socket, &mut BytesMut::new()).await? > 0 {
                 consume_budget().await;
@@ -160,7 +172,8 @@ impl<'a> Connection<'a> {
 
     /// A client may send a whole pipeline before it reads, so waiting for it here could last for ever.
     async fn send_excess(&mut self) -> io::Result<()> {
-        while self.session.outbox.len() > self.most_waiting {
+        let most_waiting = if self.session.identity.is_stranger() { STRANGERS_BYTES } else { self.most_waiting };
+        while self.session.outbox.len() > most_waiting {
             timeout(LONGEST_STALL, self.session.outbox.send(self.socket)).await.inspect_err(|_| {
                 let id = self.session.client.id;
                 tracing::warn!("closing Redis client {id}, which reads nothing and is past resp.max_waiting_replies");
@@ -172,11 +185,12 @@ impl<'a> Connection<'a> {
     /// Does one thing that is due, or else gives the result of `wanted`.
     async fn attend<T>(&mut self, wanted: Pin<&mut impl Future<Output = T>>) -> io::Result<Option<T>> {
         self.send_excess().await?;
-        let Session { client, outbox, choices, .. } = &mut self.session;
+        let Session { client, outbox, choices, identity, .. } = &mut self.session;
         let bound = choices.bound;
         let tracked = choices.tracking.as_mut().map(|tracking| Tracking::next_notices(tracking, bound));
         tokio::select! {
             biased;
+            denial = identity.lapse() => return Err(io::Error::other(denial)),
             Some((sent, outcome)) = self.pipeline.next() => self.finish_write(sent, outcome),
             sent = outbox.send(self.socket), if !outbox.is_empty() => sent?,
             notices = client.next_notices() => self.session.show(notices),
@@ -188,16 +202,9 @@ impl<'a> Connection<'a> {
 }
 
 /// Gives how many bytes came. Dropping the future loses nothing.
-async fn receive(socket: &TcpStream, input: &mut BytesMut) -> io::Result<usize> {
+async fn receive(socket: &RefCell<Socket>, input: &mut BytesMut) -> io::Result<usize> {
     if input.is_empty() && input.try_reclaim(MOST_IDLE_BYTES) {
         *input = BytesMut::new();
     }
-    loop {
-        socket.readable().await?;
-        input.reserve(READ_BYTES);
-        match socket.try_read_buf(input) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            received => return received,
-        }
-    }
+    poll_fn(|context| socket.borrow_mut().poll_receive(context, input)).await
 }

@@ -16,20 +16,21 @@ pub(super) struct Cursors(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    names: LinkedHashMap<u64, Bytes>,
+    /// Each with its database. In another, it would tell of a name to a client that may not read it.
+    names: LinkedHashMap<u64, (usize, Bytes)>,
     bytes: usize,
 }
 
 impl Cursors {
     /// It is drawn at random, so that another node or a later run does not take it for one of its own.
-    pub fn open(&self, name: &[u8]) -> u64 {
+    pub fn open(&self, database: usize, name: &[u8]) -> u64 {
         let table = &mut *self.0.lock();
         let cursor = std::iter::repeat_with(|| fastrand::u64(NUMBERS)).find(|drawn| !table.names.contains_key(drawn));
         let cursor = cursor.expect("the draws never end");
-        table.names.insert(cursor, Bytes::copy_from_slice(name));
+        table.names.insert(cursor, (database, Bytes::copy_from_slice(name)));
         table.bytes += CURSOR_OVERHEAD + name.len();
         while table.bytes > MOST_BYTES
-            && let Some((_, oldest)) = table.names.pop_front()
+            && let Some((_, (_, oldest))) = table.names.pop_front()
         {
             table.bytes -= CURSOR_OVERHEAD + oldest.len();
         }
@@ -37,8 +38,11 @@ impl Cursors {
     }
 
     /// A cursor can be used again, as a client may retry.
-    pub fn name(&self, cursor: u64) -> Option<Bytes> {
-        if cursor == 0 { Some(Bytes::new()) } else { self.0.lock().names.get(&cursor).cloned() }
+    pub fn name(&self, database: usize, cursor: u64) -> Option<Bytes> {
+        if cursor == 0 {
+            return Some(Bytes::new());
+        }
+        self.0.lock().names.get(&cursor).filter(|(own, _)| *own == database).map(|(_, name)| name.clone())
     }
 }
 
@@ -49,8 +53,9 @@ mod tests {
     #[test]
     fn the_oldest_cursors_give_way() {
         let cursors = Cursors::default();
-        let [first, second] = [b"a", b"b"].map(|name| cursors.open(&name.repeat(MOST_BYTES / 2)));
-        assert_eq!(cursors.name(first), None);
-        assert_eq!(cursors.name(second).unwrap()[0], b'b');
+        let [first, second] = [b"a", b"b"].map(|name| cursors.open(1, &name.repeat(MOST_BYTES / 2)));
+        assert_eq!(cursors.name(1, first), None);
+        assert_eq!(cursors.name(2, second), None);
+        assert_eq!(cursors.name(1, second).unwrap()[0], b'b');
     }
 }

@@ -8,6 +8,7 @@ mod clients;
 mod commands;
 mod connection;
 mod cursors;
+mod identity;
 mod job;
 mod outbox;
 mod pipeline;
@@ -16,17 +17,20 @@ mod session;
 mod tracking;
 mod transaction;
 
+use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
 
 use self::clients::Clients;
 use self::connection::Connection;
 use self::cursors::Cursors;
-use super::listener::{Arbiters, accept};
+use super::listener::{Arbiters, HANDSHAKE_TIMEOUT, MOST_HANDSHAKES, accept};
 use super::node::Node;
 
 /// The space of each of the databases that Redis has by default.
@@ -50,10 +54,11 @@ pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>, arbiters: 
     let (port, listener) = (listener.local_addr()?.port(), TcpListener::from_std(listener)?);
     let (clients, cursors) = Default::default();
     let server = Arc::new(Server { node, clients, cursors, port, started: Instant::now() });
+    let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
     actix::spawn(async move {
-        loop {
+        while let Ok(handshake) = handshakes.clone().acquire_owned().await {
             let (stream, from) = accept(&listener).await;
-            if let Err(error) = admit(stream, &server, &arbiters) {
+            if let Err(error) = admit(stream, handshake, &server, &arbiters) {
                 tracing::debug!(%from, %error, "a Redis client was not admitted");
             }
         }
@@ -61,7 +66,12 @@ pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>, arbiters: 
     Ok(())
 }
 
-fn admit(stream: TcpStream, server: &Arc<Server>, arbiters: &Arbiters) -> io::Result<()> {
+fn admit(
+    stream: TcpStream,
+    handshake: OwnedSemaphorePermit,
+    server: &Arc<Server>,
+    arbiters: &Arbiters,
+) -> io::Result<()> {
     let (mut stream, Node { clients, holder, .. }) = (stream.into_std()?, &*server.node);
     if clients.is_closed() {
         return Ok(());
@@ -69,13 +79,14 @@ fn admit(stream: TcpStream, server: &Arc<Server>, arbiters: &Arbiters) -> io::Re
     if clients.len() >= holder.schema().settings.max_connections {
         return io::Write::write_all(&mut stream, b"-ERR max number of clients reached\r\n");
     }
-    stream.set_nodelay(true)?;
     // A Redis client may stay silent for ever, so nothing else would notice that its machine is gone.
     rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
     let (addresses, place, server) = ((stream.peer_addr()?, stream.local_addr()?), clients.token(), server.clone());
     arbiters.spawn(move || async move {
-        if let Ok(stream) = TcpStream::from_std(stream) {
-            Connection::new(&server, &stream, addresses).serve().await;
+        let secured = async { server.node.doorkeeper.secure(TcpStream::from_std(stream)?).await };
+        match timeout(HANDSHAKE_TIMEOUT, secured).await.unwrap_or_else(|late| Err(late.into())) {
+            Ok(socket) => Connection::new(&server, &RefCell::new(socket), addresses, handshake).serve().await,
+            Err(error) => tracing::debug!(from = %addresses.0, %error, "a Redis client was not admitted"),
         }
         drop(place);
     });

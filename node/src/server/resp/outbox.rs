@@ -1,11 +1,13 @@
 //! The bytes of replies that the client has yet to take.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::fmt::{Display, Write};
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::net::TcpStream;
+use freshbound_client::socket::Socket;
 
 /// A value of this size is sent from where it is, and not copied.
 const CHUNK_BYTES: usize = 16 << 10;
@@ -47,17 +49,11 @@ impl Outbox {
     }
 
     /// Waits until the socket has taken some. Dropping the future loses nothing.
-    pub async fn send(&mut self, socket: &TcpStream) -> io::Result<()> {
+    pub async fn send(&mut self, socket: &RefCell<Socket>) -> io::Result<()> {
         self.seal();
         let slices: Vec<IoSlice<'_>> =
             self.chunks.iter().take(CHUNKS_AT_ONCE).map(|chunk| IoSlice::new(chunk)).collect();
-        let mut sent = loop {
-            socket.writable().await?;
-            match socket.try_write_vectored(&slices) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                sent => break sent?,
-            }
-        };
+        let mut sent = poll_fn(|context| socket.borrow_mut().poll_send(context, &slices)).await?;
         self.chunk_bytes -= sent;
         while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() <= sent) {
             sent -= chunk.len();

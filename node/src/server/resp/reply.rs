@@ -147,6 +147,7 @@ impl From<Refusal> for Reply {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::SpaceFull { .. } => Reply::Error(format!("OOM {refusal}")),
+            Refusal::NotPermitted { .. } => Reply::Error(format!("NOPERM {refusal}")),
             _ => Reply::error(refusal),
         }
     }

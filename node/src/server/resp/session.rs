@@ -8,6 +8,7 @@ use freshbound_protocol::id::WriterId;
 
 use super::Server;
 use super::clients::Client;
+use super::identity::Identity;
 use super::outbox::Outbox;
 use super::reply::{Protocol, Reply};
 use super::tracking::{Mode, Notice, Tracking};
@@ -20,6 +21,7 @@ pub(super) struct Session<'a> {
     pub server: &'a Server,
     pub client: Arc<Client>,
     pub writer: WriterId,
+    pub identity: Identity,
     pub outbox: Outbox,
     pub choices: Choices<'a>,
     pub is_quitting: bool,
@@ -41,9 +43,9 @@ pub(super) struct Choices<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(server: &'a Server, addresses: (SocketAddr, SocketAddr), writer: WriterId) -> Self {
+    pub fn new(server: &'a Server, addresses: (SocketAddr, SocketAddr), writer: WriterId, identity: Identity) -> Self {
         let (outbox, choices, is_quitting) = Default::default();
-        Self { server, client: server.clients.add(addresses), writer, outbox, choices, is_quitting }
+        Self { server, client: server.clients.add(addresses), writer, identity, outbox, choices, is_quitting }
     }
 
     pub fn write(&mut self, reply: Reply) {
@@ -54,6 +56,7 @@ impl<'a> Session<'a> {
     pub fn publish(&self) {
         let mut profile = self.client.profile.lock();
         (profile.database, profile.protocol) = (self.choices.database, self.choices.protocol);
+        profile.user = self.identity.name().map(str::to_owned);
     }
 
     /// Whether the client may keep what the command that is being run reads.

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::feed::{Cause, Changes, History, Invalidation, Target};
 use freshbound_protocol::id::{Position, SpaceId, Version, WriterId};
+use freshbound_protocol::message::{Right, Rights};
 use hashlink::LinkedHashSet;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -67,18 +68,23 @@ pub(super) struct Tracking<'a> {
     has_lapsed: bool,
 }
 
-/// The databases that exist under a schema.
+/// The databases that exist under a schema, and that the client may read.
 struct Databases {
+    names: Vec<&'static str>,
     schema: Arc<Schema>,
     ids: Vec<SpaceId>,
     tightest_bound: Duration,
 }
 
 impl Databases {
-    fn of(schema: Arc<Schema>) -> Self {
-        let spaces = || SPACES.iter().filter_map(|name| schema.space(name).ok());
+    fn readable(schema: Arc<Schema>, rights: &Rights) -> Self {
+        Self::of(schema, SPACES.into_iter().filter(|name| rights.allows(Right::Read, name)).collect())
+    }
+
+    fn of(schema: Arc<Schema>, names: Vec<&'static str>) -> Self {
+        let spaces = || names.iter().filter_map(|name| schema.space(name).ok());
         let tightest_bound = spaces().map(|space| schema.bound(space)).min().unwrap_or(schema.settings.max_staleness);
-        Self { ids: spaces().map(|space| space.id).collect(), tightest_bound, schema }
+        Self { ids: spaces().map(|space| space.id).collect(), tightest_bound, schema, names }
     }
 }
 
@@ -89,7 +95,7 @@ enum Effect<'c> {
 }
 
 impl<'a> Tracking<'a> {
-    pub fn start(holder: &'a Holder, writer: WriterId, options: Options) -> Self {
+    pub fn start(holder: &'a Holder, writer: WriterId, rights: &Rights, options: Options) -> Self {
         let (index, read) = (holder.watch_index(), holder.cache.with_history(History::position));
         let (keys, key_bytes, has_lapsed) = Default::default();
         Self {
@@ -100,7 +106,7 @@ impl<'a> Tracking<'a> {
             index,
             keys,
             key_bytes,
-            databases: Databases::of(holder.schema()),
+            databases: Databases::readable(holder.schema(), rights),
             has_lapsed,
         }
     }
@@ -134,7 +140,7 @@ impl<'a> Tracking<'a> {
             // It is taken after the changes, and so has every space that they name, unless that was dropped.
             let schema = self.holder.schema();
             if !Arc::ptr_eq(&schema, &self.databases.schema) {
-                self.databases = Databases::of(schema);
+                self.databases = Databases::of(schema, std::mem::take(&mut self.databases.names));
             }
             unread.iter().for_each(|changes| self.carry_out(changes, &mut notices));
             if self.read == position {
@@ -218,6 +224,11 @@ impl<'a> Tracking<'a> {
     /// A write whose outcome is unknown may be applied after the client's next read, so `NOLOOP` must not hide it.
     pub fn doubt_own_writes(&mut self) {
         self.options.skips_own_writes = false;
+    }
+
+    /// When the client has shown another token.
+    pub fn set_rights(&mut self, rights: &Rights) {
+        self.databases = Databases::readable(self.holder.schema(), rights);
     }
 
     pub fn is_broadcast(&self) -> bool {

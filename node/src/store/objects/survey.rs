@@ -49,6 +49,9 @@ impl View {
             LedgerQuestion::Origin(lease) => {
                 LedgerAnswer::Origin(self.or_halt(self.rows.terms(*lease)).map(|terms| terms.origin.to_string()))
             }
+            LedgerQuestion::Space(lease) => {
+                LedgerAnswer::Space(self.or_halt(self.rows.terms(*lease)).map(|terms| terms.space))
+            }
             LedgerQuestion::IsInUse(origin) => {
                 let mut spaces = self.catalog.spaces.values().filter_map(|space| space.objects.as_ref());
                 LedgerAnswer::IsInUse(spaces.any(|space| *space.origin == *origin))

@@ -3,6 +3,7 @@
 //! Each table lists the variants of one enum, in order. In its right column, a word is hexadecimal bytes, or text
 //! after a quote. A number below 251 is one byte; `fb`, `fc` and `fd` lead two, four and eight, least first.
 
+mod access;
 pub(super) mod backups;
 pub(super) mod edges;
 pub(super) mod loaders;
@@ -26,7 +27,7 @@ use crate::message::{
     Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
     IndexState, Intent, Invalidate, LedgerAnswer, LedgerQuestion, LoaderReply, LoaderStatus, LoaderStep, Matches,
     Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page, QueryCacheChanges,
-    QueryStatus, Read, Refusal, Reply, Request, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
+    QueryStatus, Read, Refusal, Reply, Request, Right, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
     SpaceSource, Subject, TransactionStatus, Warm, Warming, Welcome, WhenFull, Write,
 };
 use crate::message::{BackupReply, BackupStep, Restore, RestoreStep};
@@ -89,7 +90,11 @@ pub(super) fn callers() -> Table<Caller> {
 
 pub(super) fn greetings() -> Table<Greeting> {
     let welcome = Welcome { node: NodeId(5), cluster: Some(ClusterId(9)), predecessors: vec![ClusterId(6)], level: 2 };
-    vec![(Greeting::Refused("no".into()), "00 02 'no"), (Greeting::Welcome(welcome), "01 05 0109 0106 02")]
+    vec![
+        (Greeting::Refused("no".into()), "00 02 'no"),
+        (Greeting::Welcome(welcome), "01 05 0109 0106 02"),
+        (Greeting::Denied("no".into()), "02 02 'no"),
+    ]
 }
 
 pub(super) fn requests() -> Table<Request> {
@@ -161,6 +166,11 @@ pub(super) fn commands() -> Table<Command> {
         (Command::Object(Box::new(ObjectCommand::Tidy(Vec::new()))), "0b 07 00"),
         (Command::Run(Default::default()), "0c 00 00"),
         (Command::Restore(Box::new(Restore { id: CopyId(4), step: RestoreStep::Abandon })), "0d 04 03"),
+        (
+            Command::IssueToken { name: "t".into(), token: access::token().into() },
+            "0e 01 't 'dddddddddddddddddddddddddddddddd 0100 01 01 's 01",
+        ),
+        (Command::RevokeToken { name: "t".into() }, "0f 01 't"),
     ]
 }
 
@@ -186,6 +196,7 @@ pub(super) fn admin_requests() -> Table<Admin> {
         (Admin::RemoveMember { member: "m".into() }, "05 01 'm"),
         (Admin::TransferLeader { member: Some("m".into()) }, "06 01 01 'm"),
         (Admin::Edges, "07"),
+        (Admin::Tokens, "08"),
     ]
 }
 
@@ -201,7 +212,8 @@ pub(super) fn from_node() -> Table<FromNode> {
         (FromNode::Closing("bye".into()), "04 03 'bye"),
         (
             FromNode::Outline(edges::outline().into()),
-            "05 07 01 01 's 03 010203 0104 01 00 00 04050601 01 01 'n 01 'v 01 05 03 'a:1 05 01",
+            "05 07 01 01 's 03 010203 0104 01 00 00 04050601 01 01 'n 01 'v 01 05 03 'a:1 05 01 \
+             01 01 't 'dddddddddddddddddddddddddddddddd 0100 01 01 's 01",
         ),
     ]
 }
@@ -309,6 +321,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Ledger(LedgerAnswer::Origin(None)), "13 00 00"),
         (Reply::Warmed(vec![Some(4)]), "14 01 0104"),
         (Reply::Backup(BackupReply::End), "15 02"),
+        (Reply::Tokens(vec![("t".into(), access::token().rights)]), "16 01 01 't 0100 01 01 's 01"),
     ]
 }
 
@@ -322,6 +335,7 @@ pub(super) fn failures() -> Table<Failure> {
         (Failure::Unavailable("why".into()), "05 03 'why"),
         (Failure::TransactionConflict("why".into()), "06 03 'why"),
         (Failure::Ended(Ended::Lost), "07 02"),
+        (Failure::Overloaded("why".into()), "08 03 'why"),
     ]
 }
 
@@ -343,12 +357,14 @@ pub(super) fn refusals() -> Table<Refusal> {
         (Refusal::NoSuchObject("n".into()), "0d 01 'n"),
         (Refusal::LeaseLapsed, "0e"),
         (Refusal::Restoring, "0f"),
+        (Refusal::Unauthenticated("why".into()), "10 03 'why"),
+        (Refusal::NotPermitted { right: Right::Write, space: Some("s".into()) }, "11 01 01 01 's"),
     ]
 }
 
 #[test]
 fn the_handshake_is_pinned() {
-    pin(&Hello::new(Caller::Client), "'FRSH 01 00");
+    pin(&Hello::new(Caller::Client), "'FRSH 01 00 00");
     pin_variants(callers());
     pin_variants(greetings());
 }

@@ -56,7 +56,7 @@ pub(super) async fn run(
     };
     graph::load(scratch).await?;
     let generated = TwoHops::measure(scratch, graph::START.as_bytes(), graph::LINK.as_bytes(), bench.duration).await?;
-    let connections = bench.connections(scratch, &target.builder(), nodes).await?;
+    let connections = bench.connections(scratch, &target.builder()?, nodes).await?;
     let rounds = Rounds::measure(bench, client, scratch, &connections).await?;
 
     let document = json!({

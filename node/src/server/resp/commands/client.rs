@@ -5,6 +5,7 @@ use freshbound_protocol::limits::{KEY_BYTES, Limit};
 
 use super::call::{integer, keyword, shown};
 use super::unknown_subcommand;
+use crate::server::resp::clients::Client;
 use crate::server::resp::reply::Reply;
 use crate::server::resp::session::Session;
 use crate::server::resp::tracking::{Mode, Options, Tracking};
@@ -19,7 +20,10 @@ pub(super) fn client(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply
     match (&*subcommand, &words[1..]) {
         ("id", []) => return Ok(session.client.id.into()),
         ("info", []) => return Ok(Reply::Text(session.client.describe())),
-        ("list", []) => return Ok(Reply::Text(session.server.clients.all().iter().map(|it| it.describe()).collect())),
+        ("list", []) => {
+            let visible = session.server.clients.all().into_iter().filter(|it| is_visible(session, it));
+            return Ok(Reply::Text(visible.map(|it| it.describe()).collect()));
+        }
         ("list", _) => return Err(Reply::error("filters of CLIENT LIST are not offered by Freshbound")),
         ("getname", []) => {
             return Ok(Some(Bytes::from(profile.lock().name.clone())).filter(|it| !it.is_empty()).into());
@@ -37,6 +41,10 @@ pub(super) fn client(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply
         _ => return Err(unknown_subcommand(words[0])),
     }
     Ok(Reply::OK)
+}
+
+fn is_visible(session: &Session<'_>, other: &Client) -> bool {
+    session.identity.may_see(other.profile.lock().user.as_deref())
 }
 
 /// A word that can stand in a line of `CLIENT LIST`.
@@ -63,7 +71,7 @@ fn tracking(session: &mut Session<'_>, switch: &[u8], words: &[&[u8]]) -> Result
                 if options.redirect.is_some() {
                     return Err(Reply::error("A client can only redirect to a single other client"));
                 }
-                let client = session.server.clients.find(integer(id)?);
+                let client = session.server.clients.find(integer(id)?).filter(|it| is_visible(session, it));
                 let client = client.ok_or_else(|| Reply::error("The client ID you want redirect to does not exist"))?;
                 options.redirect = Some(client.id);
             }
@@ -115,7 +123,10 @@ fn turn_on(session: &mut Session<'_>, mut options: Options, modes: [bool; 3]) ->
     let options = Options { prefixes, ..options };
     match &mut session.choices.tracking {
         Some(tracking) => tracking.options = options,
-        off => *off = Some(Tracking::start(&session.server.node.holder, session.writer, options)),
+        off => {
+            *off =
+                Some(Tracking::start(&session.server.node.holder, session.writer, session.identity.rights(), options))
+        }
     }
     Ok(())
 }

@@ -5,10 +5,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::resp;
 
+use super::auth::auth;
 use super::call::{database, keyword, shown};
 use super::client::plain_word;
 use super::server::REDIS_VERSION;
 use super::{Call, Plan, Planned, table, wrong_arity};
+use crate::server::resp::identity::Identity;
 use crate::server::resp::reply::{Protocol, Reply};
 use crate::server::resp::session::{CHANNEL, Choices, Session};
 use crate::settings::units::parse_bound;
@@ -44,6 +46,11 @@ pub(super) fn hello(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply,
             _ => return Err(Reply::error(format_args!("Syntax error in HELLO option '{}'", shown(option)))),
         };
     }
+    if session.identity.is_stranger() {
+        return Err(Reply::Error(
+            "NOAUTH HELLO needs AUTH default TOKEN, or a connection that has sent AUTH".to_owned(),
+        ));
+    }
     session.choices.protocol = protocol;
     session.publish();
     Ok(Reply::map([
@@ -55,19 +62,6 @@ pub(super) fn hello(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply,
         ("role", "master".into()),
         ("modules", Reply::Array(Vec::new())),
     ]))
-}
-
-/// As in a Redis that has no password.
-pub(super) fn auth(_: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, Reply> {
-    match words {
-        [_] => Err(Reply::error(
-            "AUTH <password> called without any password configured for the default user. Are you sure your \
-             configuration is correct?",
-        )),
-        [b"default", _] => Ok(Reply::OK),
-        [_, _] => Err(Reply::Error("WRONGPASS invalid username-password pair or user is disabled.".to_owned())),
-        _ => Err(Reply::syntax_error()),
-    }
 }
 
 pub(super) fn select(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, Reply> {
@@ -92,7 +86,7 @@ pub(super) fn quit(session: &mut Session<'_>, _: &[&[u8]]) -> Result<Reply, Repl
 }
 
 pub(super) fn reset(session: &mut Session<'_>, _: &[&[u8]]) -> Result<Reply, Reply> {
-    session.choices = Choices::default();
+    (session.choices, session.identity) = (Choices::default(), Identity::new(&session.server.node.doorkeeper, None));
     session.client.profile.lock().name.clear();
     session.publish();
     Ok(Reply::Status("RESET"))

@@ -75,16 +75,16 @@ fn resume(call: &Call<'_>, at: usize) -> Result<Bytes, Reply> {
     };
     let unknown =
         || Reply::error("invalid cursor: this node did not give it out, or has forgotten it. Start again at 0");
-    call.cursors.name(cursor.ok_or_else(|| Reply::error("invalid cursor"))?).ok_or_else(unknown)
+    call.cursors.name(call.database, cursor.ok_or_else(|| Reply::error("invalid cursor"))?).ok_or_else(unknown)
 }
 
 fn paged(call: &Call<'_>, look: Look, has_values: bool) -> Planned {
-    let cursors = call.cursors.clone();
+    let (cursors, database) = (call.cursors.clone(), call.database);
     call.look(look, move |seen| match seen {
         Seen::Items { items, next } => {
             let words =
                 items.into_iter().flat_map(|item| [Some(item.name), has_values.then_some(item.value)]).flatten();
-            page(next.map_or(0, |name| cursors.open(&name)), words.collect())
+            page(next.map_or(0, |name| cursors.open(database, &name)), words.collect())
         }
         other => other.into(),
     })

@@ -1,5 +1,6 @@
 //! The commands. Their replies, their errors and the order in which they find those are Redis's.
 
+mod auth;
 mod call;
 mod client;
 mod connection;
@@ -12,6 +13,7 @@ mod table;
 
 use freshbound_protocol::message::{Seen, Step};
 
+pub(super) use self::auth::{is_for_strangers, token_in};
 pub(super) use self::call::Call;
 use self::call::shown;
 pub(super) use self::connection::{database_after, while_subscribed};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::limits::{Limit, VALUE_BYTES};
-use freshbound_protocol::message::WhenFull;
+use freshbound_protocol::message::{Right, Rights, WhenFull};
 use freshbound_protocol::pattern;
 
 use super::call::keyword;
@@ -44,12 +44,15 @@ pub(super) fn info(session: &mut Session<'_>, words: &[&[u8]]) -> Result<Reply, 
             text
         })
     };
-    let sections: Vec<String> =
-        sections(session.server).into_iter().filter(|(title, _)| is_wanted(title)).map(print).collect();
+    let sections: Vec<String> = sections(session.server, session.identity.rights())
+        .into_iter()
+        .filter(|(title, _)| is_wanted(title))
+        .map(print)
+        .collect();
     Ok(Reply::Text(sections.join("\r\n")))
 }
 
-fn sections(Server { node, clients, port, started, .. }: &Server) -> [Section; 9] {
+fn sections(Server { node, clients, port, started, .. }: &Server, rights: &Rights) -> [Section; 9] {
     let lines =
         |lines: &[(&str, &dyn ToString)]| lines.iter().map(|(name, it)| (name.to_string(), it.to_string())).collect();
     let (cache, (open, ever), settings) = (node.reader.status(), clients.counts(), &node.holder.schema().settings);
@@ -58,7 +61,7 @@ fn sections(Server { node, clients, port, started, .. }: &Server) -> [Section; 9
         Source::Member(replica) => {
             let spaces = replica.store.view().catalog.spaces.clone();
             let keys = SPACES.iter().map(|name| spaces.get(*name).map_or(0, |space| space.keys)).enumerate();
-            keys.filter(|(_, keys)| *keys > 0)
+            keys.filter(|&(number, keys)| keys > 0 && rights.allows(Right::Read, SPACES[number]))
                 .map(|(number, keys)| (format!("db{number}"), format!("keys={keys}")))
                 .collect()
         }

@@ -7,7 +7,8 @@ use foldhash::fast::RandomState;
 
 use super::call::Timing;
 use super::{
-    Call, Control, Planned, client, connection, hashes, keys, listing, server, strings, unknown_subcommand, wrong_arity,
+    Call, Control, Planned, auth, client, connection, hashes, keys, listing, server, strings, unknown_subcommand,
+    wrong_arity,
 };
 use crate::server::resp::reply::Reply;
 
@@ -125,7 +126,7 @@ pub(super) static COMMANDS: &[Command] = &[
     other("ping", -1, Run::Data(connection::ping)),
     other("echo", 2, Run::Data(connection::echo)),
     other("hello", -1, Run::Control(connection::hello)),
-    other("auth", -2, Run::Control(connection::auth)),
+    other("auth", -2, Run::Control(auth::auth)),
     other("select", 2, Run::Control(connection::select)),
     other("quit", -1, Run::Immediate(connection::quit)),
     other("reset", 1, Run::Immediate(connection::reset)),

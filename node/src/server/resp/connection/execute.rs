@@ -11,11 +11,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_client::clock;
 use freshbound_protocol::id::Version;
-use freshbound_protocol::message::{Act, Committed, Demand, Failure, Look, Program, Seen, Step};
+use freshbound_protocol::message::{Act, Committed, Demand, Failure, Look, Program, Refusal, Seen, Step};
 use futures_util::future::poll_immediate;
 use tokio::time::timeout;
 
 use super::Connection;
+use crate::access::authorize_program;
 use crate::server::calls::cause_of_delay;
 use crate::server::resp::SPACES;
 use crate::server::resp::commands::{self, Call, Command, Plan, Run};
@@ -53,6 +54,10 @@ impl Connection<'_> {
     }
 
     async fn dispatch(&mut self, command: &Command, request: &[&[u8]]) -> io::Result<()> {
+        if self.session.identity.is_stranger() && !commands::is_for_strangers(command) {
+            self.reply(Reply::Error("NOAUTH Authentication required.".to_owned()));
+            return Ok(());
+        }
         let (choices, words) = (&mut self.session.choices, &request[1..]);
         let database = choices.queue.as_ref().map_or(choices.database, |queue| queue.database);
         let call = Call { name: command.name, words, database, cursors: &self.session.server.cursors };
@@ -90,7 +95,13 @@ impl Connection<'_> {
             },
             (Run::Control(control), None) | (Run::Immediate(control), _) => {
                 self.drain().await?;
-                control(&mut self.session, words).unwrap_or_else(|error| error)
+                let doorkeeper = &self.node.doorkeeper;
+                if let Some(token) = commands::token_in(&call).filter(|_| doorkeeper.needs_token()) {
+                    self.session.identity.verdict = Some(self.wait_for(doorkeeper.authenticate(Some(token))).await?);
+                }
+                let reply = control(&mut self.session, words).unwrap_or_else(|error| error);
+                self.session.identity.verdict = None;
+                reply
             }
             (Run::Multi, Some(_)) => Reply::error("MULTI calls can not be nested"),
             (Run::Multi, queue) => {
@@ -123,7 +134,7 @@ impl Connection<'_> {
         let database = self.session.choices.database;
         let step = Step { space: SPACES[database].to_owned(), act: Act::Look(Look::Keys(keys.clone())) };
         let program = Arc::new(Program::from(step));
-        let looked = match program.check() {
+        let looked = match self.check(&program) {
             Ok(()) => self.look(program, Some(Duration::ZERO)).await?,
             Err(refusal) => Err(refusal.into()),
         };
@@ -162,7 +173,7 @@ impl Connection<'_> {
     }
 
     async fn start(&mut self, job: Job, bytes: usize) -> io::Result<()> {
-        if let Err(refusal) = job.program.check() {
+        if let Err(refusal) = self.check(&job.program) {
             self.reply(job.assembly.fail(refusal.into(), false));
             return Ok(());
         }
@@ -182,6 +193,10 @@ impl Connection<'_> {
             Err(cause) => self.reply(not_done(&cause)),
         }
         Ok(())
+    }
+
+    fn check(&self, program: &Program) -> Result<(), Refusal> {
+        program.check().and_then(|()| authorize_program(self.session.identity.rights(), program))
     }
 
     /// Reads behind all of the connection's writes.

@@ -1,6 +1,8 @@
 //! Between an edge and its upstream.
 
-use super::{KEY, OPTIONS, SPAN, Table, pin, pin_variants, queries};
+use std::sync::Arc;
+
+use super::{KEY, OPTIONS, SPAN, Table, access, pin, pin_variants, queries};
 use crate::data::{Content, Found};
 use crate::id::{NodeId, SpaceId, Version};
 use crate::message::{
@@ -18,6 +20,7 @@ pub fn outline() -> Outline {
         spaces: [("s".into(), SpaceOutline { id: SpaceId(3), options: OPTIONS, query_cache })].into(),
         settings: [("n".into(), "v".into())].into(),
         nodes: vec![ListedNode { id: NodeId(5), address: "a:1".into(), role: Role::Edge, is_home: true }],
+        tokens: Arc::new([("t".into(), access::token())].into()),
     }
 }
 

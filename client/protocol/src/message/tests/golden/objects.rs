@@ -2,7 +2,7 @@
 
 use super::{SPAN, Table, pin_variants};
 use crate::data::Tier;
-use crate::id::{ClusterId, Version};
+use crate::id::{ClusterId, SpaceId, Version};
 use crate::message::{
     Access, Base, BlockCall, BlockFailure, BlockReply, Chore, Fate, LedgerAnswer, LedgerQuestion, Narrowing,
     ObjectCommand, ObjectCommit, Refusal, SpaceOptions, Warming,
@@ -67,11 +67,13 @@ fn object_commands_and_the_ledger_are_pinned() {
         (LedgerQuestion::Origin(LEASE), "00 0607"),
         (LedgerQuestion::Fates(vec![ID]), "01 01 09060704"),
         (LedgerQuestion::IsInUse("/o".into()), "02 02 '/o"),
+        (LedgerQuestion::Space(LEASE), "03 0607"),
     ]);
     pin_variants(vec![
         (LedgerAnswer::Origin(Some("/o".into())), "00 01 02 '/o"),
         (LedgerAnswer::Fates(vec![Fate::Named]), "01 01 01"),
         (LedgerAnswer::IsInUse(true), "02 01"),
+        (LedgerAnswer::Space(Some(SpaceId(3))), "03 0103"),
     ]);
     let fates = [Fate::Pending, Fate::Named, Fate::Doomed, Fate::Gone, Fate::Foreign];
     pin_variants(fates.into_iter().zip(["00", "01", "02", "03", "04"]).collect());
