@@ -202,3 +202,41 @@ async fn a_bad_backup_changes_nothing_a_failed_one_replaces_nothing_and_an_inter
     target.cli(["restore"]).args([&file]).run().await.success();
     assert_is_whole(&client).await;
 }
+
+#[tokio::test]
+async fn only_an_admin_backs_up_and_restores_and_tokens_come_along() {
+    let start = |token| Cluster::builder().nodes(1).token(token).tls().start();
+    let (source, target) = tokio::join!(start("the-source's-own-token"), start("the-target's-own-token"));
+    let issue = async |cluster: &Cluster, name, grants: &str| {
+        cluster.cli(["token", "create", name]).args(grants.split(' ')).run().await.success().stdout
+    };
+    let run = async |cluster: &Cluster, token: &str, words: &str, code| {
+        let command = cluster.cli(words.split(' ')).env("FRESHBOUND_TOKEN", token).current_dir(source.directory());
+        command.run().await.exited(code)
+    };
+    let almost_admin = "--write * --admin default";
+    let (saver, reader) =
+        (issue(&source, "saver", "--admin *").await, issue(&source, "reader", "--read default").await);
+    let (revoked, writer) = (issue(&source, "old", "--read *").await, issue(&source, "writer", almost_admin).await);
+    source.cli(["token", "revoke", "old"]).run().await.success();
+    run(&source, &writer, "put key saved", 0).await;
+    for token in ["", "wrong", &revoked, &reader, &writer] {
+        run(&source, token, "backup file", 2).await;
+    }
+    assert!(!source.directory().join("file").exists());
+    run(&source, &saver, "backup file", 0).await;
+    let bytes = fs::read(source.directory().join("file")).unwrap();
+    assert!(!String::from_utf8_lossy(&bytes).contains(reader.trim()), "only its hash is saved");
+
+    let (restorer, own) = (issue(&target, "restorer", "--admin *").await, issue(&target, "own", almost_admin).await);
+    for token in ["", &saver, &own] {
+        run(&target, token, "restore file", 2).await;
+    }
+    run(&target, &own, "get key", 1).await;
+    run(&target, &restorer, "restore file", 0).await;
+    for (token, get, put) in [(&*reader, 0, 2), (&writer, 0, 0), (&own, 0, 0), (&revoked, 2, 2)] {
+        run(&target, token, "get key", get).await;
+        run(&target, token, "put other value", put).await;
+    }
+    run(&target, "the-source's-own-token", "get key", 2).await;
+}
