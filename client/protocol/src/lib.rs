@@ -8,7 +8,9 @@
 pub mod cache;
 pub mod codec;
 pub mod data;
+mod dense;
 pub mod dependency;
+pub mod eviction;
 pub mod feed;
 pub mod frame;
 pub mod id;

@@ -2,8 +2,10 @@
 
 mod budget;
 mod fills;
+mod map;
 mod results;
 mod slices;
+mod traces;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -88,6 +90,7 @@ impl Drop for Holder {
         assert!(occupancy.bytes <= occupancy.capacity, "{occupancy:?}");
         assert_eq!(self.cache.with_history(|history| history.position().index), self.cache.index());
         self.cache.results.write().audit();
+        self.cache.entries.audit();
         self.cache.entries.retain(|_, held| {
             assert!(held.true_at <= self.cache.index(), "{held:?} is ahead of the feed");
             false
