@@ -1,23 +1,17 @@
 //! One entry, and the marks that readers leave in it under a read lock.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+use freshbound_protocol::eviction::{Id, Mark};
 
 use super::clock::{self, NEVER, Nanos, after};
 use super::{Policy, Removal, RemovalCause, Strength, Terms};
 
-/// An entry survives at most this many turns of the main queue without another use.
-const MAX_FREQUENCY: u8 = 3;
-
-/// Finds an entry in its shard without a copy of its key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct EntryId {
-    /// Given by the ledger, and never given again.
-    pub serial: u64,
-    pub hash: u64,
-}
+/// Finds an entry in its shard without a copy of its key. The ledger gives the serial, and never gives it again.
+pub(super) type EntryId = Id<u64>;
 
 enum Held<V> {
     Strong(Arc<V>),
@@ -32,7 +26,7 @@ pub(super) struct Entry<K, V, A> {
     write_deadline: Nanos,
     access_deadline: AtomicU64,
     refresh_at: AtomicU64,
-    frequency: AtomicU8,
+    pub mark: Mark,
     pub attachment: A,
     /// Kept only for soft values. It is by the system's clock, since a fake one would make all uses equally recent.
     last_use: AtomicU64,
@@ -68,7 +62,7 @@ impl<K, V, A> Entry<K, V, A> {
             write_deadline: after(now, life),
             access_deadline: after(now, policy.expire_after_access).into(),
             refresh_at: after(now, until_refresh).into(),
-            frequency: 0.into(),
+            mark: Mark::default(),
             attachment,
             last_use: if policy.has_soft_values() { clock::system_now() } else { NEVER }.into(),
             id: EntryId { serial: 0, hash },
@@ -118,11 +112,6 @@ impl<K, V, A> Entry<K, V, A> {
 
     #[inline]
     pub fn record_use(&self, policy: &Policy<K, V>, now: Nanos) {
-        // A popular entry is not written to again, and a count lost in a race costs nothing.
-        let frequency = self.frequency.load(Relaxed);
-        if frequency < MAX_FREQUENCY {
-            self.frequency.store(frequency + 1, Relaxed);
-        }
         if policy.expire_after_access.is_some() {
             self.access_deadline.fetch_max(after(now, policy.expire_after_access), Relaxed);
         }
@@ -136,15 +125,6 @@ impl<K, V, A> Entry<K, V, A> {
         let due = self.refresh_at.load(Relaxed);
         due <= now
             && self.refresh_at.compare_exchange(due, after(now, policy.refresh_after_write), Relaxed, Relaxed).is_ok()
-    }
-
-    pub fn frequency_mut(&mut self) -> &mut u8 {
-        self.frequency.get_mut()
-    }
-
-    /// Popularity belongs to the key, and writing it again is a use.
-    pub fn inherit_frequency(&mut self, replaced: &Self) {
-        *self.frequency_mut() = MAX_FREQUENCY.min(replaced.frequency.load(Relaxed) + 1);
     }
 
     pub fn into_removal(self, cause: RemovalCause) -> (Removal<K, V>, A) {

@@ -1,12 +1,12 @@
 //! The table's totals and its orders of entries. An order that the policy does not need stays empty.
 
 use foldhash::fast::RandomState;
+use freshbound_protocol::eviction::Eviction;
 use hashlink::LinkedHashSet;
 
 use super::agenda::Agenda;
 use super::clock::{NEVER, Nanos};
 use super::entry::{Entry, EntryId};
-use super::eviction::{Eviction, Queue};
 use super::shards::is_sparse;
 use super::{Policy, RemovalCause};
 
@@ -16,7 +16,7 @@ pub(super) struct Ledger {
     /// Wide enough for any weights.
     weight: u128,
     evictions: u64,
-    pub eviction: Eviction,
+    pub eviction: Eviction<u64>,
     pub deadlines: Agenda,
     /// Soft values by their last use.
     pub recency: Agenda,
@@ -33,7 +33,7 @@ impl Ledger {
             len: 0,
             weight: 0,
             evictions: 0,
-            eviction: Eviction::new(policy.max_weight.unwrap_or(0)),
+            eviction: Eviction::default(),
             deadlines: Agenda::default(),
             recency: Agenda::default(),
             soft_values_owed: 0,
@@ -41,7 +41,7 @@ impl Ledger {
         }
     }
 
-    /// Enters it everywhere but in the eviction queues, which it joins once room has been made for it.
+    /// Enters it everywhere but with the eviction policy, which has to look at other entries for that.
     pub fn add<K, V, A>(&mut self, entry: &mut Entry<K, V, A>) {
         entry.id.serial = self.next_serial;
         self.next_serial += 1;
@@ -54,8 +54,7 @@ impl Ledger {
         }
     }
 
-    /// Returns the eviction queue that the entry was in.
-    pub fn remove<K, V, A>(&mut self, entry: &mut Entry<K, V, A>) -> Option<Queue> {
+    pub fn remove<K, V, A>(&mut self, entry: &mut Entry<K, V, A>) {
         self.len -= 1;
         self.weight -= u128::from(entry.weight);
         self.deadlines.refile(entry.id, &mut entry.filed_deadline, NEVER);
@@ -66,7 +65,7 @@ impl Ledger {
                 weak_entries.shrink_to_fit();
             }
         }
-        self.eviction.remove(entry.id)
+        self.eviction.remove(entry.id, &entry.mark);
     }
 
     pub fn file_deadline<K, V, A>(&mut self, entry: &mut Entry<K, V, A>) {

@@ -117,8 +117,7 @@ where
         ledger.first_due(now).is_some()
     }
 
-    /// Returns whether the entry left.
-    pub(super) fn expire_or_refile(&self, ledger: &mut Ledger, id: EntryId, now: Nanos) -> bool {
+    pub(super) fn expire_or_refile(&self, ledger: &mut Ledger, id: EntryId, now: Nanos) {
         let judge = |entry: &mut Entry<K, V, A>| {
             let death = entry.cause_of_death(&self.policy, now);
             if death.is_none() {
@@ -126,9 +125,9 @@ where
             }
             death
         };
-        let Some((entry, cause)) = self.shards.take_by_id_if(id, judge) else { return false };
-        self.retire(ledger, entry, cause);
-        true
+        if let Some((entry, cause)) = self.shards.take_by_id_if(id, judge) {
+            self.retire(ledger, entry, cause);
+        }
     }
 
     fn check_weak_entries(&self, ledger: &mut Ledger, count: u64) {

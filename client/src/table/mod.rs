@@ -11,7 +11,6 @@ mod agenda;
 mod backlog;
 mod clock;
 mod entry;
-mod eviction;
 mod ledger;
 mod maintenance;
 mod memory;
@@ -33,6 +32,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use freshbound_protocol::eviction::Ticker;
 use parking_lot::Mutex;
 
 pub use self::clock::{Clock, FakeClock};
@@ -60,6 +60,7 @@ pub(crate) struct Table<K, V, A> {
     ledger: CachePadded<Mutex<Ledger>>,
     outbox: CachePadded<Outbox<K, V, A>>,
     alarms: CachePadded<Alarms>,
+    ticker: CachePadded<Ticker>,
     counters: Counters,
 }
 
@@ -86,6 +87,7 @@ where
             ledger: Mutex::new(Ledger::new(&policy)).into(),
             outbox: Outbox::new(std::mem::take(&mut policy.listeners)).into(),
             alarms: Alarms::new().into(),
+            ticker: CachePadded::default(),
             counters: Counters::default(),
             policy,
         }
@@ -107,6 +109,7 @@ where
         let seen = entry.and_then(|entry| {
             let now = self.now_for(entry);
             let value = entry.live_value(&self.policy, now)?;
+            entry.mark.record_use(&self.ticker);
             entry.record_use(&self.policy, now);
             Some(Seen { value, wants_refresh: entry.claim_refresh(&self.policy, now), extra: look(&entry.attachment) })
         });

@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, Hash};
 
 use crossbeam_utils::CachePadded;
 use foldhash::fast::RandomState;
+use freshbound_protocol::eviction::Usage;
 use hashbrown::HashTable;
 use parking_lot::RwLock;
 
@@ -37,6 +38,11 @@ impl<K, V, A> Shards<K, V, A> {
 
     pub fn iter(&self) -> impl Iterator<Item = &RwLock<Shard<K, V, A>>> {
         self.shards.iter().map(|shard| &**shard)
+    }
+
+    pub fn spend(&self, id: EntryId, uses: u8) -> Usage {
+        let shard = self.of(id.hash).read();
+        shard.find(id.hash, |entry| entry.id == id).expect("the policy has only what the shards have").mark.spend(uses)
     }
 
     /// Shows `judge` the entry that `is_wanted` picks, if any, and takes it out if there is a verdict.

@@ -5,17 +5,15 @@ use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::Arc;
 
+use freshbound_protocol::eviction::Mark;
+
 use super::entry::{Entry, EntryId};
-use super::eviction::Queue;
 use super::ledger::Ledger;
 use super::shards::shrink_if_sparse;
 use super::{Prepared, RemovalCause, Table, Terms};
 
 /// How many due deadlines an insert looks at, in the hope of sparing a live entry.
 const MAX_EXPIRIES_PER_INSERT: usize = 64;
-
-/// An insert spares no more candidates than this, so that it ends soon even if every entry is in constant use.
-const MAX_SPARED_PER_INSERT: usize = 1024;
 
 impl<K, V, A> Table<K, V, A>
 where
@@ -36,12 +34,11 @@ where
         if self.policy.max_weight.is_some_and(|limit| weight > limit) {
             return self.refuse(ledger, entry);
         }
-        let (id, inherited_queue) = self.place(ledger, entry);
+        let id = self.place(ledger, entry);
         if let Some(limit) = self.policy.max_weight.filter(|_| weight > 0) {
-            let queue = inherited_queue.unwrap_or_else(|| ledger.eviction.queue_for_new_key(id.hash));
-            if self.make_room(ledger, limit, id) {
-                ledger.eviction.push(queue, id, weight);
-            }
+            let is_full = ledger.is_heavier_than(limit);
+            ledger.eviction.admit(id, weight, is_full, &self.ticker, |id, uses| self.shards.spend(id, uses));
+            self.make_room(ledger, limit);
         }
         self.alarms.set_expiry(ledger);
     }
@@ -81,11 +78,10 @@ where
         }
     }
 
-    /// Takes an entry that has left its shard off the books. Returns the eviction queue that it was in.
-    pub(super) fn retire(&self, ledger: &mut Ledger, mut entry: Entry<K, V, A>, cause: RemovalCause) -> Option<Queue> {
-        let queue = ledger.remove(&mut entry);
+    /// Takes an entry that has left its shard off the books.
+    pub(super) fn retire(&self, ledger: &mut Ledger, mut entry: Entry<K, V, A>, cause: RemovalCause) {
+        ledger.remove(&mut entry);
         self.post(ledger, entry, cause);
-        queue
     }
 
     pub(super) fn cause_of_death(&self, entry: &Entry<K, V, A>) -> Option<RemovalCause> {
@@ -106,53 +102,39 @@ where
         self.post(ledger, entry, RemovalCause::Size);
     }
 
-    /// Swaps in one step, so that no reader finds the key absent. Returns also the replaced entry's queue.
-    fn place(&self, ledger: &mut Ledger, mut entry: Entry<K, V, A>) -> (EntryId, Option<Queue>) {
+    /// Swaps in one step, so that no reader finds the key absent.
+    fn place(&self, ledger: &mut Ledger, mut entry: Entry<K, V, A>) -> EntryId {
         let hash = entry.id.hash;
         let mut shard = self.shards.of(hash).write();
         let old = shard.find_mut(hash, |old| old.key == entry.key).map(|old| (self.cause_of_death(old), old));
         ledger.add(&mut entry);
         let id = entry.id;
         let Some((death, old)) = old else {
+            entry.mark = Mark::new(&self.ticker);
             shard.insert_unique(hash, entry, |entry| entry.id.hash);
-            return (id, None);
+            return id;
         };
-        entry.inherit_frequency(old);
+        entry.mark = old.mark.inherited(&self.ticker);
         let old = std::mem::replace(old, entry);
         drop(shard);
-        (id, self.retire(ledger, old, death.unwrap_or(RemovalCause::Replaced)))
+        self.retire(ledger, old, death.unwrap_or(RemovalCause::Replaced));
+        id
     }
 
-    /// Returns whether the newcomer is still there, as it is unless it came expired.
-    fn make_room(&self, ledger: &mut Ledger, limit: u64, newcomer: EntryId) -> bool {
-        let mut is_present = true;
+    fn make_room(&self, ledger: &mut Ledger, limit: u64) {
         if ledger.is_heavier_than(limit) && ledger.deadlines.first().is_some() {
             let now = self.now_nanos();
             for _ in 0..MAX_EXPIRIES_PER_INSERT {
                 let Some(id) = ledger.first_due(now).filter(|_| ledger.is_heavier_than(limit)) else { break };
-                let has_expired = self.expire_or_refile(ledger, id, now);
-                is_present &= !(has_expired && id == newcomer);
+                self.expire_or_refile(ledger, id, now);
             }
         }
-        self.evict_down_to(ledger, limit);
-        is_present
-    }
-
-    fn evict_down_to(&self, ledger: &mut Ledger, limit: u64) {
-        let mut spared = 0;
         while ledger.is_heavier_than(limit)
-            && let Some((queue, id)) = ledger.eviction.candidate()
+            && let Some(id) = ledger.eviction.evict(|id, uses| self.shards.spend(id, uses))
         {
-            let judge = |entry: &mut Entry<K, V, A>| {
-                self.cause_of_death(entry).or_else(|| {
-                    let is_spared = spared < MAX_SPARED_PER_INSERT
-                        && ledger.eviction.spare(queue, id, entry.weight, entry.frequency_mut());
-                    (!is_spared).then_some(RemovalCause::Size)
-                })
-            };
-            match self.shards.take_by_id_if(id, judge) {
-                Some((entry, cause)) => _ = self.retire(ledger, entry, cause),
-                None => spared += 1,
+            let judge = |entry: &mut Entry<K, V, A>| self.cause_of_death(entry).or(Some(RemovalCause::Size));
+            if let Some((entry, cause)) = self.shards.take_by_id_if(id, judge) {
+                self.retire(ledger, entry, cause);
             }
         }
     }

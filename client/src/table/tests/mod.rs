@@ -88,7 +88,7 @@ impl<K, V, A> Table<K, V, A> {
         }
         assert_eq!((ledger.len(), ledger.weight()), (len as u64, weight));
         assert!(weight <= self.policy.max_weight.unwrap_or(u64::MAX));
-        assert_eq!(ledger.eviction.len(), if self.policy.max_weight.is_some() { weighty } else { 0 });
+        assert_eq!(ledger.eviction.entries(), if self.policy.max_weight.is_some() { weighty } else { 0 });
         assert_eq!(ledger.deadlines.len(), mortal);
         assert_eq!(ledger.recency.len(), if self.policy.has_soft_values() { len } else { 0 });
         assert_eq!(ledger.weak_entry_count(), if self.policy.has_weak_references() { len } else { 0 });
