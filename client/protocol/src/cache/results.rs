@@ -1,8 +1,8 @@
 //! Computed results in a cache. They follow the same rules as its entries, with many dependencies in place of one key.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use bytes::Bytes;
 use parking_lot::{MutexGuard, RwLock};
@@ -14,6 +14,7 @@ use super::shelves::{Id, Shelves};
 use super::{Cache, DETACHED, Scope, Ticket, is_untouched};
 use crate::data::Field;
 use crate::dependency::Dependencies;
+use crate::eviction::{Eviction, Mark};
 use crate::feed::{History, Invalidation};
 use crate::id::SpaceId;
 use crate::planted::Bug;
@@ -26,8 +27,8 @@ const RESULTS_AT_ONCE: usize = 256;
 /// The changes that are taken from the history, to be replayed on a result, while invalidations wait.
 pub(super) const CHANGES_AT_ONCE: usize = 256;
 
-/// What the maps keep for a result, and its small allocations.
-const RESULT_OVERHEAD: usize = 224 + 8 * ALLOCATION_OVERHEAD;
+/// What the maps and the eviction policy keep for a result, and its small allocations.
+const RESULT_OVERHEAD: usize = 224 + Eviction::<u64>::BYTES_PER_ENTRY + 8 * ALLOCATION_OVERHEAD;
 
 /// A query's findings or a loaded value, with what a holder needs in order to keep it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,7 +123,7 @@ pub struct Kept<T = Findings> {
     pub bytes: u64,
     pub filled: Moment,
     pub(super) id: Id,
-    pub(super) is_used: AtomicBool,
+    pub(super) mark: Mark,
     hits: AtomicU64,
     epochs: Epochs,
 }
@@ -169,10 +170,8 @@ impl Cache {
             return Err(Rejection::TooLarge);
         }
         let (_history, epochs) = self.lock_if_true(ticket, &computed).ok_or(Rejection::Outdated)?;
-        let (id, is_used, hits) = ((allowance.space, self.new_generation()), false.into(), 0.into());
-        T::shelves(self)
-            .write()
-            .insert(Kept { key, computed, bytes, filled: now, id, is_used, hits, epochs }, allowance);
+        let (id, mark, hits) = ((allowance.space, self.new_generation()), Mark::default(), 0.into());
+        T::shelves(self).write().insert(Kept { key, computed, bytes, filled: now, id, mark, hits, epochs }, allowance);
         Ok(())
     }
 
@@ -225,7 +224,7 @@ impl Cache {
         let results = T::shelves(self).read();
         let kept = results.get(key).filter(|kept| self.is_current(kept, now))?;
         kept.hits.fetch_add(1, Relaxed);
-        kept.is_used.store(true, Relaxed);
+        results.record_use(kept);
         Some(kept.clone())
     }
 

@@ -1,16 +1,17 @@
 //! The computed results that a cache holds, within exact limits for each space. It knows nothing of freshness.
 //!
-//! Eviction is SIEVE: a hand moves from old to new, spares what was used since it last passed, and takes the rest.
+//! Each space has an order of [`Eviction`] of its own. When all together are over their limit, the largest gives way.
 
 use std::collections::{BTreeMap, HashMap};
+use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use foldhash::fast::RandomState;
 
 use super::dependents::Dependents;
 use super::results::{Allowance, Kept};
+use crate::eviction::{self, Eviction, Mark, Ticker};
 use crate::feed::Invalidation;
 use crate::id::SpaceId;
 
@@ -26,8 +27,14 @@ pub struct Shelves<T> {
 
 struct Shelf<T> {
     results: BTreeMap<u64, Arc<Kept<T>>>,
-    bytes: u64,
-    hand: u64,
+    eviction: Box<Eviction<u64>>,
+    ticker: Ticker,
+}
+
+impl<T> Shelf<T> {
+    fn is_over(&self, allowance: Allowance) -> bool {
+        self.results.len() as u64 > allowance.results || self.eviction.weight() > allowance.bytes.into()
+    }
 }
 
 impl<T> Default for Shelves<T> {
@@ -39,6 +46,11 @@ impl<T> Default for Shelves<T> {
 impl<T> Shelves<T> {
     pub(super) fn get(&self, key: &[u8]) -> Option<&Arc<Kept<T>>> {
         self.by_key.get(key)
+    }
+
+    /// Notes a hit on a result that is on its shelf.
+    pub(super) fn record_use(&self, kept: &Kept<T>) {
+        kept.mark.record_use(&self.by_space[&kept.id.0].ticker);
     }
 
     pub(super) fn len(&self) -> usize {
@@ -59,24 +71,30 @@ impl<T> Shelves<T> {
     }
 
     /// Evicts until there is room. The result must fit in the allowance by itself.
-    pub(super) fn insert(&mut self, kept: Kept<T>, allowance: Allowance) {
+    pub(super) fn insert(&mut self, mut kept: Kept<T>, allowance: Allowance) {
         if let Some(replaced) = self.by_key.get(&kept.key) {
             self.remove(replaced.id);
         }
-        let (space, number) = kept.id;
-        while let Some(shelf) = self.by_space.get(&space)
-            && (shelf.results.len() as u64 >= allowance.results || shelf.bytes + kept.bytes > allowance.bytes)
-        {
-            self.evict(space);
-        }
-        while self.bytes + kept.bytes > allowance.bytes_of_all_spaces && self.evict_from_largest() {}
-        let empty = || Shelf { results: BTreeMap::new(), bytes: 0, hand: 0 };
-        let (kept, shelf) = (Arc::new(kept), self.by_space.entry(space).or_insert_with(empty));
+        let ((space, number), id) = (kept.id, self.id_for_eviction(&kept));
+        let empty = || Shelf { results: BTreeMap::new(), eviction: Box::default(), ticker: Ticker::default() };
+        let shelf = self.by_space.entry(space).or_insert_with(empty);
+        kept.mark = Mark::new(&shelf.ticker);
+        let kept = Arc::new(kept);
         self.dependents.add(&kept.computed.dependencies, kept.id);
         self.bytes += kept.bytes;
-        shelf.bytes += kept.bytes;
         shelf.results.insert(number, kept.clone());
+        let is_full = shelf.results.len() as u64 > allowance.results
+            || shelf.eviction.weight() + u128::from(kept.bytes) > allowance.bytes.into()
+            || self.bytes > allowance.bytes_of_all_spaces;
+        let spend = |id: eviction::Id<u64>, uses| shelf.results[&id.serial].mark.spend(uses);
+        shelf.eviction.admit(id, kept.bytes, is_full, &shelf.ticker, spend);
         self.by_key.insert(kept.key.clone(), kept);
+
+        while self.by_space.get(&space).is_some_and(|shelf| shelf.is_over(allowance)) {
+            self.evict(space);
+        }
+        let has_older_result = |each, shelf: &Shelf<T>| each != space || shelf.results.len() > 1;
+        while self.bytes > allowance.bytes_of_all_spaces && self.evict_from_largest_that(has_older_result) {}
     }
 
     pub(super) fn invalidate(&mut self, invalidation: &Invalidation) {
@@ -86,9 +104,10 @@ impl<T> Shelves<T> {
     }
 
     pub(super) fn remove(&mut self, (space, number): Id) {
-        let Some(shelf) = self.by_space.get_mut(&space) else { return };
-        let Some(kept) = shelf.results.remove(&number) else { return };
-        shelf.bytes -= kept.bytes;
+        let Some(kept) = self.by_space.get_mut(&space).and_then(|shelf| shelf.results.remove(&number)) else { return };
+        let id = self.id_for_eviction(&kept);
+        let shelf = self.by_space.get_mut(&space).expect("the result was on it");
+        shelf.eviction.remove(id, &kept.mark);
         if shelf.results.is_empty() {
             self.by_space.remove(&space);
         }
@@ -99,23 +118,33 @@ impl<T> Shelves<T> {
 
     /// False if there is nothing to evict.
     pub(super) fn evict_from_largest(&mut self) -> bool {
-        let largest = self.by_space.iter().max_by_key(|(_, shelf)| shelf.bytes).map(|(&space, _)| space);
+        self.evict_from_largest_that(|_, _| true)
+    }
+
+    fn evict_from_largest_that(&mut self, may_lose: impl Fn(SpaceId, &Shelf<T>) -> bool) -> bool {
+        let shelves = self.by_space.iter().filter(|&(&space, shelf)| may_lose(space, shelf));
+        let largest = shelves.max_by_key(|(_, shelf)| shelf.eviction.weight()).map(|(&space, _)| space);
         largest.map(|space| self.evict(space)).is_some()
     }
 
     fn evict(&mut self, space: SpaceId) {
-        let Some(Shelf { results, hand, .. }) = self.by_space.get_mut(&space) else { return };
-        // Hits wait for this lock, so the second time round finds one.
-        let mut in_turn = results.range(*hand..).chain(results.iter().cycle());
-        let Some((&number, _)) = in_turn.find(|(_, kept)| !kept.is_used.swap(false, Relaxed)) else { return };
-        // From the newest it goes back to the oldest, or it would take each new result in turn.
-        *hand = results.range(number + 1..).next().map_or(0, |(&next, _)| next);
-        self.remove((space, number));
+        let Some(Shelf { results, eviction, .. }) = self.by_space.get_mut(&space) else { return };
+        let victim = eviction.evict(|id, uses| results[&id.serial].mark.spend(uses));
+        self.remove((space, victim.expect("no shelf is empty").serial));
+    }
+
+    fn id_for_eviction(&self, kept: &Kept<T>) -> eviction::Id<u64> {
+        eviction::Id { serial: kept.id.1, hash: self.by_key.hasher().hash_one(&kept.key) }
     }
 
     #[cfg(test)]
     pub(super) fn audit(&mut self) {
         assert_eq!(self.bytes, self.by_key.values().map(|kept| kept.bytes).sum::<u64>());
+        for shelf in self.by_space.values() {
+            let mut admitted = shelf.eviction.audit();
+            admitted.sort_unstable();
+            assert!(shelf.results.values().map(|kept| (self.id_for_eviction(kept), kept.bytes)).eq(admitted));
+        }
         let all: Vec<Id> = self.by_key.values().map(|kept| kept.id).collect();
         all.into_iter().for_each(|id| self.remove(id));
         assert!(self.by_key.is_empty() && self.by_space.is_empty() && self.dependents.is_empty() && self.bytes == 0);
