@@ -1,12 +1,14 @@
-//! A near-cache hit against a bare quick_cache look-up, with the same keys, values and order of access.
+//! A near-cache hit against a bare look-up in quick_cache and in moka, with the same keys, values and order of access.
 //!
 //! The client is the real one, and renews its proof while it is timed. Its node is a stand-in in this process, whose
-//! data never changes.
+//! data never changes. moka's hasher is set to ours, as its default is slower.
 
 use std::hint::black_box;
+use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, SamplingMode, Throughput};
+use foldhash::fast::RandomState;
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_client::{Bytes, Client, ClusterId, NodeId, Space, SpaceId, Tier, Version};
 use freshbound_protocol::data::{Content, Found};
@@ -15,16 +17,15 @@ use freshbound_protocol::id::Position;
 use freshbound_protocol::message::{Answer, Answers, Call, FromNode, Greeting, Hello, Reply, Request, Welcome};
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::LogTime;
-use quick_cache::sync::Cache;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 
 const KEYS: usize = 100_000;
 const VALUE_BYTES: usize = 100;
-const TARGET_RATIO: f64 = 2.0;
+const MOST_THREADS: usize = 2;
 
-/// The ratio is the median of this many rounds, each a pass over all keys in one cache and then in the other, so
-/// that a change in the machine's speed weighs on both alike.
+/// A ratio is the median of this many rounds, each a pass over all keys in one cache after the other, so that a change
+/// in the machine's speed weighs on all alike.
 const ROUNDS: usize = 31;
 
 type Key = [u8; 16];
@@ -37,57 +38,108 @@ fn value(key: &[u8]) -> Bytes {
     key.iter().copied().cycle().take(VALUE_BYTES).collect()
 }
 
+/// `Bytes` allocates its counter when it is first cloned. If that were left to the first timed pass, a cache's counters
+/// would lie in the very order in which they are read, and the processor would fetch them ahead.
+fn shared_value(key: &[u8]) -> Bytes {
+    let value = value(key);
+    black_box(value.clone())
+}
+
 struct Contest {
-    order: Vec<Key>,
-    bare: Cache<Box<[u8]>, Bytes>,
+    /// One for each thread.
+    orders: [Vec<Key>; MOST_THREADS],
+    quick_cache: quick_cache::sync::Cache<Box<[u8]>, Bytes>,
+    moka: moka::sync::Cache<Box<[u8]>, Bytes, RandomState>,
     near: Space,
     runtime: Runtime,
 }
 
 impl Contest {
     fn new() -> Self {
-        let mut order: Vec<Key> = (0..KEYS).map(key).collect();
-        let bare = Cache::new(2 * KEYS);
-        order.iter().for_each(|key| bare.insert(key[..].into(), value(key)));
+        let keys: Vec<Key> = (0..KEYS).map(key).collect();
+        let quick_cache = quick_cache::sync::Cache::new(2 * KEYS);
+        keys.iter().for_each(|key| quick_cache.insert(key[..].into(), shared_value(key)));
+        let moka = moka::sync::Cache::builder().max_capacity(2 * KEYS as u64).build_with_hasher(RandomState::default());
+        keys.iter().for_each(|key| moka.insert(key[..].into(), shared_value(key)));
+        moka.run_pending_tasks();
         let runtime = Runtime::new().expect("a runtime starts");
-        let near = runtime.block_on(filled_space(&order));
-        fastrand::Rng::with_seed(1).shuffle(&mut order);
-        Self { order, bare, near, runtime }
+        let near = runtime.block_on(filled_space(&keys));
+        let mut rng = fastrand::Rng::with_seed(1);
+        let orders = std::array::from_fn(|_| {
+            let mut order = keys.clone();
+            rng.shuffle(&mut order);
+            order
+        });
+        Self { orders, quick_cache, moka, near, runtime }
     }
 
-    fn time_bare(&self, reads: usize) -> Duration {
-        let start = Instant::now();
-        for key in self.order.iter().cycle().take(reads) {
-            black_box(&self.bare.get(&key[..]).expect("every key is held"));
-        }
-        start.elapsed()
-    }
-
-    fn time_near(&self, reads: usize) -> Duration {
-        self.runtime.block_on(async {
+    /// How long the slowest thread takes to read every key, while all read at once.
+    fn time(&self, threads: usize, read_all: impl Fn(&[Key]) + Sync) -> Duration {
+        let start_line = Barrier::new(threads);
+        let pass = |order: &[Key]| {
+            start_line.wait();
             let start = Instant::now();
-            for key in self.order.iter().cycle().take(reads) {
-                let entry = self.near.get(key).await.expect("the stand-in proves freshness");
-                assert_eq!(entry.tier(), Tier::Near);
-                black_box(&entry);
-            }
+            read_all(order);
             start.elapsed()
+        };
+        std::thread::scope(|scope| {
+            let readers: Vec<_> = self.orders[..threads].iter().map(|order| scope.spawn(|| pass(order))).collect();
+            readers.into_iter().map(|reader| reader.join().expect("a reader ends")).max().unwrap_or_default()
         })
     }
 
-    fn print_ratio(&self, rounds: usize) {
-        let per_read = |pass: Duration| pass.as_secs_f64() * 1e9 / KEYS as f64;
-        let mut rounds: Vec<(f64, f64)> =
-            (0..rounds).map(|_| (per_read(self.time_near(KEYS)), per_read(self.time_bare(KEYS)))).collect();
-        rounds.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
-        let (near, bare) = rounds[rounds.len() / 2];
-        let caveat = if cfg!(debug_assertions) { " (unoptimised, so no measure of it)" } else { "" };
-        println!(
-            "near hit {near:.0} ns / quick_cache {bare:.0} ns = {:.2} at {KEYS} keys; the target is at most \
-             {TARGET_RATIO}{caveat}",
-            near / bare
-        );
+    fn time_quick_cache(&self, threads: usize) -> Duration {
+        self.time(threads, |order| {
+            for key in order {
+                black_box(&self.quick_cache.get(&key[..]).expect("every key is held"));
+            }
+        })
     }
+
+    fn time_moka(&self, threads: usize) -> Duration {
+        self.time(threads, |order| {
+            for key in order {
+                black_box(&self.moka.get(&key[..]).expect("every key is held"));
+            }
+        })
+    }
+
+    fn time_near(&self, threads: usize) -> Duration {
+        self.time(threads, |order| {
+            self.runtime.block_on(async {
+                for key in order {
+                    let entry = self.near.get(key).await.expect("the stand-in proves freshness");
+                    assert_eq!(entry.tier(), Tier::Near);
+                    black_box(&entry);
+                }
+            })
+        })
+    }
+
+    fn print_ratios(&self, rounds: usize) {
+        let caveat = if cfg!(debug_assertions) { " (unoptimised, so no measure)" } else { "" };
+        println!("a near hit / another cache's at {KEYS} keys{caveat}");
+        for threads in 1..=MOST_THREADS {
+            let (mut with_quick_cache, mut with_moka) = (Vec::new(), Vec::new());
+            for _ in 0..rounds {
+                let near = self.time_near(threads);
+                with_quick_cache.push((near, self.time_quick_cache(threads)));
+                with_moka.push((near, self.time_moka(threads)));
+            }
+            println!(
+                "  {threads} at once: quick_cache {} (target: at most 1.3); moka {} (target: at most 0.5)",
+                median_ratio(with_quick_cache),
+                median_ratio(with_moka)
+            );
+        }
+    }
+}
+
+fn median_ratio(mut passes: Vec<(Duration, Duration)>) -> String {
+    let ratio = |(near, other): &(Duration, Duration)| near.div_duration_f64(*other);
+    passes.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+    let median @ (near, other) = passes[passes.len() / 2];
+    format!("{:?} / {:?} = {:.2}", near / KEYS as u32, other / KEYS as u32, ratio(&median))
 }
 
 async fn filled_space(keys: &[Key]) -> Space {
@@ -149,13 +201,15 @@ fn main() {
     // An iteration is a whole pass, or short samples would read only the first keys, from the CPU's cache.
     let mut group = criterion.benchmark_group("near_hit");
     group.sample_size(20).sampling_mode(SamplingMode::Flat).throughput(Throughput::Elements(KEYS as u64));
-    group.bench_function("quick_cache", |bencher| {
-        bencher.iter_custom(|passes| contest.time_bare(passes as usize * KEYS))
-    });
-    group
-        .bench_function("space_get", |bencher| bencher.iter_custom(|passes| contest.time_near(passes as usize * KEYS)));
+    let mut bench = |name, time: fn(&Contest, usize) -> Duration| {
+        group
+            .bench_function(name, |bencher| bencher.iter_custom(|passes| (0..passes).map(|_| time(&contest, 1)).sum()));
+    };
+    bench("quick_cache", Contest::time_quick_cache);
+    bench("moka", Contest::time_moka);
+    bench("space_get", Contest::time_near);
     group.finish();
     criterion.final_summary();
     // `cargo bench` passes this flag, and `cargo test` does not.
-    contest.print_ratio(if std::env::args().any(|argument| argument == "--bench") { ROUNDS } else { 1 });
+    contest.print_ratios(if std::env::args().any(|argument| argument == "--bench") { ROUNDS } else { 1 });
 }
