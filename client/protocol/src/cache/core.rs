@@ -6,7 +6,6 @@
 use std::hash::{BuildHasher, Hasher};
 
 use crossbeam_utils::CachePadded;
-use foldhash::fast::RandomState;
 use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
@@ -20,6 +19,12 @@ pub(super) const ALLOCATION_OVERHEAD: usize = 32;
 const LARGEST_ENTRY_DIVISOR: u64 = 8;
 
 const SHARDS: usize = 64;
+
+/// Hashes decide which ghosts the policy forgets, so a simulation replays exactly only if they are the same each time.
+#[cfg(test)]
+pub(super) type KeyHasher = foldhash::fast::FixedState;
+#[cfg(not(test))]
+pub(super) type KeyHasher = foldhash::fast::RandomState;
 
 pub trait Weigh {
     /// The bytes that the value owns on the heap.
@@ -62,7 +67,7 @@ impl Budget {
 
 /// A concurrent map within a budget of bytes. Keys belong to a generation, so that abandoning one drops them all.
 pub struct Core<V> {
-    hasher: RandomState,
+    hasher: KeyHasher,
     shards: Box<[CachePadded<RwLock<Shard<V>>>; SHARDS]>,
     ticker: CachePadded<Ticker>,
     budget: Box<Mutex<Budget>>,
@@ -71,7 +76,7 @@ pub struct Core<V> {
 impl<V: Weigh + Clone> Core<V> {
     pub fn new(capacity: u64) -> Self {
         Self {
-            hasher: RandomState::default(),
+            hasher: KeyHasher::default(),
             shards: Box::new(std::array::from_fn(|_| CachePadded::default())),
             ticker: CachePadded::default(),
             budget: Box::new(Mutex::new(Budget { capacity, eviction: Eviction::default() })),

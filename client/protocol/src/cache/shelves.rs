@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use foldhash::fast::RandomState;
 
+use super::core::KeyHasher;
 use super::dependents::Dependents;
 use super::results::{Allowance, Kept};
 use crate::eviction::{self, Eviction, Mark, Ticker};
@@ -19,7 +20,7 @@ use crate::id::SpaceId;
 pub(super) type Id = (SpaceId, u64);
 
 pub struct Shelves<T> {
-    by_key: HashMap<Bytes, Arc<Kept<T>>, RandomState>,
+    by_key: HashMap<Bytes, Arc<Kept<T>>, KeyHasher>,
     by_space: HashMap<SpaceId, Shelf<T>, RandomState>,
     dependents: Dependents<Id>,
     bytes: u64,
