@@ -185,7 +185,7 @@ async fn stand_in_for_a_node(mut wire: Wire) -> Result<(), WireError> {
                 Reply::Done
             }
             Request::Subscribe { .. } => Reply::Subscribed { space, max_staleness: Duration::from_secs(1) },
-            Request::Prove { .. } => Reply::Proof(Proof { age, log_time }),
+            Request::Prove { .. } => Reply::Proof(Proof { age, log_time }, Vec::new()),
             Request::Read(read) => {
                 Reply::Answers(Answers { space, age, log_time, answers: read.keys.iter().map(answer).collect() })
             }

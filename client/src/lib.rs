@@ -42,6 +42,7 @@ pub mod relay;
 #[doc(hidden)]
 pub mod socket;
 mod space;
+mod sql;
 mod table;
 #[cfg(feature = "tls")]
 #[doc(hidden)]
@@ -59,18 +60,18 @@ pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
 pub use freshbound_protocol::feed::Cause;
 pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, Token, Version};
 pub use freshbound_protocol::message::{
-    Action, CacheStatus, CachedQuery, Condition, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus, Effect,
-    Ended, IndexDefinition, IndexInfo, IndexState, LoaderStatus, Matches, Member, Mutation, NodeStatus, NotCached,
-    ObjectStatus, OpenTransactions, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport, QueryStatus,
-    Refusal, Right, Rights, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject,
-    TransactionStatus, Warming, WhenFull,
+    Action, CacheStatus, CachedQuery, Condition, Database, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus,
+    Effect, Ended, IndexDefinition, IndexInfo, IndexState, Leftover, LoaderStatus, Matches, Member, Mutation,
+    NodeStatus, NotCached, ObjectStatus, OpenTransactions, PostgresStatus, QueryCacheChanges, QueryCacheLimits,
+    QueryCacheMode, QueryCacheReport, QueryStatus, Refusal, Right, Rights, Role, Setting, SpaceChanges, SpaceInfo,
+    SpaceOptions, SpaceSource, Subject, TransactionStatus, Warming, WhenFull,
 };
 pub use freshbound_protocol::order::Kind;
-pub use freshbound_protocol::query::{Filter, Operand, Query, QueryRow, Span, Statistics, Term};
+pub use freshbound_protocol::query::{Column, Filter, Form, Operand, Query, QueryRow, Span, Statistics, Term};
 pub use freshbound_protocol::range::{ByteRange, Slice};
 
 pub use crate::cache::{
-    Cache, CacheBuilder, CacheEntry, CacheKey, InCluster, InProcess, LoadError, Loader, Shareable, tag,
+    Cache, CacheBuilder, CacheEntry, CacheKey, InCluster, InProcess, LoadError, Loader, Shareable, tag, tag_table,
 };
 pub use crate::client::{Builder, Client};
 pub use crate::error::Error;
@@ -78,6 +79,7 @@ pub use crate::objects::{ObjectInfo, ObjectReader, ObjectWriter, Objects, Warmth
 pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Row, Scan};
 pub use crate::space::Space;
+pub use crate::sql::{Parameter, RunSql, SqlResult, SqlValue};
 pub use crate::table::{
     CacheStatistics, Clock, FakeClock, MemoryPressure, Removal, RemovalCause, SystemMemory, WeakKey,
 };

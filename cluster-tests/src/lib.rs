@@ -29,6 +29,7 @@ mod hooks;
 pub mod http;
 pub mod measure;
 mod network;
+pub mod postgres;
 mod process;
 pub mod resp;
 pub mod role;

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use cluster_tests::measure::{failover, large, objects};
+use cluster_tests::measure::{failover, large, objects, postgres};
 use cluster_tests::{chaos, role};
 
 /// Runs real Freshbound clusters on loopback, to check their promise and to measure them.
@@ -18,6 +18,8 @@ enum Command {
     Large(large::Options),
     /// Measures warm and cold reads, writeback and memory of object spaces
     Objects(objects::Options),
+    /// Measures a near hit against PostgreSQL, and the change stream under pgbench
+    Postgres(postgres::Options),
 }
 
 fn main() -> ExitCode {
@@ -38,6 +40,7 @@ async fn run(command: &Command) -> Result<bool> {
         Command::Chaos(options) => chaos::campaign(options).await,
         Command::Failover(options) => failover::measure(options).await.map(|()| true),
         Command::Large(options) => large::measure(options).await.map(|()| true),
+        Command::Postgres(options) => postgres::measure(options).await.map(|()| true),
         Command::Objects(options) => objects::measure(options).await.map(|()| true),
     }
 }

@@ -55,6 +55,12 @@ impl Process {
         self.0.kill().and_then(|()| self.0.wait()).ok();
     }
 
+    /// Sends a signal that ends it, and waits for that.
+    pub fn end_with(&mut self, signal: Signal) {
+        self.signal(signal);
+        self.0.wait().ok();
+    }
+
     /// A figure from `/proc/PID/status`, such as `VmRSS`, in bytes.
     pub fn memory(&self, name: &str) -> Option<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;

@@ -23,7 +23,7 @@ pub(crate) const CLIENTS: &str = "clients";
 pub(crate) const VICTIM: &str = "victim";
 
 /// Each bug that can be planted, by its name on the command line.
-pub const BUGS: [(&str, Bug); 9] = [
+pub const BUGS: [(&str, Bug); 11] = [
     ("dropped-invalidation", Bug::DroppedInvalidation),
     ("proof-stamped-on-receipt", Bug::ProofStampedOnReceipt),
     ("fill-ignores-ticket", Bug::FillIgnoresTicket),
@@ -33,6 +33,8 @@ pub const BUGS: [(&str, Bug); 9] = [
     ("intent-ignored", Bug::IntentIgnored),
     ("restart-trusts-disk", Bug::RestartTrustsDisk),
     ("gap-trusts-disk", Bug::GapTrustsDisk),
+    ("stream-age-ignored", Bug::StreamAgeIgnored),
+    ("unseen-commit-ignored", Bug::UnseenCommitIgnored),
 ];
 
 pub(crate) fn bug_name(bug: Bug) -> &'static str {

@@ -1,7 +1,8 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `objects`, `loader`, `transaction`, `query`, `cache`, `source`, `access`,
-//! `feed`, `tier`, `consensus`, `store`, `disk`, and then the protocol crate, with the rules of proofs and fills.
+//! Imports run one way: `cli`, `server`, `objects`, `loader`, `transaction`, `query`, `postgres`, `cache`, `source`,
+//! `access`, `feed`, `tier`, `consensus`, `store`, `disk`, and then the protocol crate, which holds the rules of proofs
+//! and fills.
 
 mod access;
 mod blocking;
@@ -15,6 +16,7 @@ mod feed;
 mod halt;
 mod loader;
 mod objects;
+mod postgres;
 mod query;
 pub mod server;
 pub mod settings;

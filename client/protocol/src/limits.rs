@@ -42,6 +42,9 @@ pub const QUERY_STEPS: Limit = Limit { name: "steps, terms and parameters in a q
 pub const SLOT_BYTES: Limit = Limit { name: "bytes in the key and type names of a loaded value", most: 40 * KIB };
 pub const TAGS: Limit = Limit { name: "tags on a value", most: 1024 };
 pub const DEPENDENCY_GROUPS: Limit = Limit { name: "spaces and slices that a memoized value reads", most: 1024 };
+pub const POSTGRES_SPACES: Limit = Limit { name: "PostgreSQL spaces in a cluster", most: 64 };
+pub const SQL_PARAMETERS: Limit = Limit { name: "parameters of a statement", most: i16::MAX as u64 };
+pub const URL_BYTES: Limit = Limit { name: "bytes in the URL of a database", most: 4 * KIB };
 pub const SETTING_BYTES: Limit = Limit { name: "bytes in a setting", most: 256 };
 pub const ADDRESS_BYTES: Limit = Limit { name: "bytes in an address", most: 300 };
 

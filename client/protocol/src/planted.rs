@@ -14,6 +14,8 @@ pub enum Bug {
     IntentIgnored,
     RestartTrustsDisk,
     GapTrustsDisk,
+    StreamAgeIgnored,
+    UnseenCommitIgnored,
 }
 
 #[cfg(feature = "faults")]

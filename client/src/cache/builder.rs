@@ -203,6 +203,13 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
         self
     }
 
+    /// Lets the loader [tag](crate::tag_table) values with the tables of this PostgreSQL space. A hit then also needs
+    /// that space's change stream to be within the bound.
+    pub fn tables_of(mut self, space: &str) -> Self {
+        self.place.options.tables_of = Some(space.to_owned());
+        self
+    }
+
     /// Makes the loader space if it does not exist.
     pub async fn build<E: Shareable, F>(
         self,
@@ -240,7 +247,7 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
         };
         policy.expire_after =
             expiry.of_value.clone().map(|time| Box::new(move |key: &K, value: &V| time(key, value)) as _);
-        let codec = Codec::new(&options.version);
+        let codec = Codec::new(&options.version, options.tables_of.as_deref());
         let cluster = Cluster::open(&client, &name, options, codec, expiry, is_limited_in_bytes).await?;
         let cache = assemble(policy, loader, Some(cluster));
         client.handle.near.followers.add(&cache.inner);

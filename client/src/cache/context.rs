@@ -19,7 +19,20 @@ static WAITS: LazyLock<Mutex<HashMap<Node, Vec<Node>>>> = LazyLock::new(Mutex::d
 
 struct Context {
     loading: Vec<Node>,
-    tags: Mutex<HashSet<Bytes>>,
+    named: Mutex<Named>,
+}
+
+/// What a loader has said that its value depends on.
+#[derive(Default)]
+pub(super) struct Named {
+    pub tags: HashSet<Bytes>,
+    pub tables: HashSet<String>,
+}
+
+impl Named {
+    fn is_within_limit(&self) -> bool {
+        TAGS.check(self.tags.len() + self.tables.len()).is_ok()
+    }
 }
 
 /// A key of some cache.
@@ -38,21 +51,32 @@ impl Node {
 /// Call it in the loader's own task: it returns false anywhere else. A bulk loader tags all of its values. A value with
 /// more than 1,024 tags is not kept.
 pub fn tag(tag: impl AsRef<[u8]>) -> bool {
+    name(|named| named.tags.insert(copy(tag)))
+}
+
+/// Tags the value that is being loaded with a PostgreSQL table, so that any write to that or to a partition ends it.
+///
+/// The name is written as in SQL. The cache must have been built with [`tables_of`](super::CacheBuilder::tables_of),
+/// and the loader must read from that very server, not from a standby. If the table cannot be followed, the value is
+/// not kept and a warning says why. Otherwise it is like [`tag`].
+pub fn tag_table(table: &str) -> bool {
+    name(|named| named.tables.insert(table.to_owned()))
+}
+
+fn name(add: impl FnOnce(&mut Named) -> bool) -> bool {
     let add = |context: &Arc<Context>| {
-        let mut tags = context.tags.lock();
-        if TAGS.check(tags.len()).is_ok() {
-            tags.insert(copy(tag));
-        }
+        let mut named = context.named.lock();
+        named.is_within_limit() && add(&mut named)
     };
     CURRENT.try_with(add).is_ok()
 }
 
-/// Runs the load of some keys. Also gives its tags, or `None` if there were too many.
-pub(super) async fn run<T>(loading: Vec<Node>, load: impl Future<Output = T>) -> (T, Option<Vec<Bytes>>) {
-    let context = Arc::new(Context { loading, tags: Mutex::default() });
+/// Runs the load of some keys. Also gives what it named, or `None` if that was too much.
+pub(super) async fn run<T>(loading: Vec<Node>, load: impl Future<Output = T>) -> (T, Option<Named>) {
+    let context = Arc::new(Context { loading, named: Mutex::default() });
     let output = CURRENT.scope(context.clone(), load).await;
-    let tags = std::mem::take(&mut *context.tags.lock());
-    (output, TAGS.check(tags.len()).ok().map(|()| tags.into_iter().collect()))
+    let named = std::mem::take(&mut *context.named.lock());
+    (output, Some(named).filter(Named::is_within_limit))
 }
 
 /// Says, until it is dropped, that the load that made it waits for a key.

@@ -14,8 +14,8 @@ use freshbound_protocol::time::Moment;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::cluster::{Claim, Standing};
-use super::context::{self, Node, Wait};
+use super::cluster::{Claim, Standing, without_tables};
+use super::context::{self, Named, Node, Wait};
 use super::fetched::{Basis, Fetched, Link, Made, Outset};
 use super::{CacheEntry, CacheKey, Inner, Landing, LoadError, Outcome, Shareable};
 use crate::flights::{Lead, Turn};
@@ -299,14 +299,21 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
     ) -> Result<Run<T>, LoadError<E>> {
         let (began, load) = (self.table.now(), context::run(keys, AssertUnwindSafe(load).catch_unwind()));
         let now = clock::now();
-        let ((loaded, tags), reads, as_of) = match &self.cluster {
+        let ((loaded, named), reads, as_of) = match &self.cluster {
             Some(cluster) if self.loader.is_memoized => recording::record(&cluster.space.handle.near, load).await,
             Some(_) => (recording::aside(load).await, Some(Reads::default()), now),
             None => (load.await, Some(Reads::default()), now),
         };
         self.table.count_load(matches!(loaded, Ok(Ok(_))), self.table.now().saturating_sub(began));
         let loaded = loaded.map_err(|panic| LoadError::Panicked(message_of(&*panic)))?;
-        Ok((loaded.map_err(|error| LoadError::Loader(Arc::new(error)))?, tags.zip(reads), as_of))
+        let loaded = loaded.map_err(|error| LoadError::Loader(Arc::new(error)))?;
+        let Some((Named { tags, tables }, reads)) = named.zip(reads) else { return Ok((loaded, None, as_of)) };
+        let reads = match &self.cluster {
+            _ if tables.is_empty() => Some(reads),
+            Some(cluster) => Box::pin(cluster.with_tables(reads, tables)).await,
+            None => without_tables(),
+        };
+        Ok((loaded, reads.map(|reads| (tags.into_iter().collect(), reads)), as_of))
     }
 
     /// Keeps the result of a flight if it may, and then gives it to those who joined.

@@ -31,7 +31,7 @@ use freshbound_protocol::data::Tier;
 pub use self::builder::{CacheBuilder, InCluster, InProcess};
 use self::cluster::Cluster;
 pub(crate) use self::cluster::Followers;
-pub use self::context::tag;
+pub use self::context::{tag, tag_table};
 pub use self::error::LoadError;
 use self::fetched::{Fetched, Link, Outset};
 pub use self::loader::Loader;

@@ -207,12 +207,13 @@ impl Driver {
                 FromNode::Reply { id, result } if connection.asking == Some(id) => {
                     connection.asking = None;
                     let ask = connection.last_ask.filter(|_| connection.following.is_none());
-                    let (Some(ask), Ok(Reply::Proof(proof))) = (ask, result) else {
+                    let (Some(ask), Ok(Reply::Proof(proof, streams))) = (ask, result) else {
                         // Otherwise a node that is cut off could be excused for ever, by one transfer after another.
                         self.search
                             .get_or_insert_with(|| self.addresses.reach_fresh(self.near.clone(), &connection.address));
                         continue;
                     };
+                    self.near.cache.freshness().streams.accept(ask.asked, &streams);
                     self.near.cache.freshness().accept(ask, proof, clock::now());
                     self.near.proofs.announce();
                     connection.is_proven = true;

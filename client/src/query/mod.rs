@@ -3,10 +3,13 @@
 mod result;
 mod stream;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use freshbound_protocol::cache::Kept;
+use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;
+use freshbound_protocol::dependency::Dependencies;
 use freshbound_protocol::message::{Delivered, Delivery, QueryAnswer, QueryCall, Reply, Request};
 use freshbound_protocol::query::Query;
 use freshbound_protocol::time::Moment;
@@ -21,6 +24,9 @@ use crate::read::{Options, read_options};
 use crate::space::Space;
 use crate::{clock, recording};
 
+/// A result in the near cache, and its age.
+type Hit = (Arc<Kept>, Duration);
+
 /// A query that has not been run. Await it for a [`QueryResult`], or [`stream`](RunQuery::stream) its rows.
 ///
 /// The result is true of one moment, which is within the bound: by default the tightest of the spaces that it reads.
@@ -28,9 +34,9 @@ use crate::{clock, recording};
 #[must_use = "a query does nothing until it is awaited"]
 pub struct RunQuery {
     space: Space,
-    query: Query,
+    pub(crate) query: Query,
     cache: Option<bool>,
-    options: Options,
+    pub(crate) options: Options,
 }
 
 impl RunQuery {
@@ -52,30 +58,58 @@ impl RunQuery {
         QueryStream::open(handle, timeout, |cursor| self.call(Delivery::Stream(cursor))).await
     }
 
-    async fn run(self) -> Result<QueryResult, Error> {
-        let (handle, start) = (self.space.handle.clone(), clock::now());
-        let (near, deadline) = (&handle.near, handle.deadline(self.options.timeout));
+    pub(crate) async fn run(self) -> Result<QueryResult, Error> {
+        let (start, deadline) = (clock::now(), self.space.handle.deadline(self.options.timeout));
         if recording::is_on() {
             let reading = recording::Reading::begin();
-            return self.run_recorded(deadline).await.inspect(|_| reading.finish());
+            return Box::pin(self.run_recorded(deadline)).await.inspect(|_| reading.finish());
         }
-        let Some(key) = self.near_key() else {
-            return ask(&handle, Request::Query(self.call(Delivery::Whole)), deadline).await.map(QueryResult::from);
-        };
-        if let Some(result) = self.near_result(&key, start, deadline).await? {
-            return Ok(result);
+        let key = self.near_key();
+        if let Some(key) = &key
+            && let Some((kept, age)) = self.near_hit(key, start, deadline).await?
+        {
+            let (findings, time_in_node) = (kept.computed.result.clone(), Duration::ZERO);
+            return Ok(QueryResult { findings, tier: Tier::Near, age, not_cached: None, time_in_node });
         }
-        let ticket = near.cache.result_ticket();
-        let answer = ask(&handle, Request::Query(self.call(Delivery::ToKeep)), deadline).await?;
-        if let Delivered::ToKeep(computed) = &answer.delivered {
+        let delivery = if key.is_some() { Delivery::ToKeep } else { Delivery::Whole };
+        Box::pin(self.fetch(key, delivery, deadline)).await.map(QueryResult::from)
+    }
+
+    /// What the result depends on, or else the answer that does not say.
+    pub(crate) async fn dependencies(self) -> Result<Result<Arc<Dependencies>, QueryResult>, Error> {
+        let (key, deadline) = (self.near_key(), self.space.handle.deadline(self.options.timeout));
+        if let Some(key) = &key
+            && let Some((kept, _)) = self.near_hit(key, clock::now(), deadline).await?
+        {
+            return Ok(Ok(kept.computed.dependencies.clone()));
+        }
+        Ok(match self.fetch(key, Delivery::Tracked, deadline).await? {
+            QueryAnswer { delivered: Delivered::ToKeep(computed), .. } => Ok(computed.dependencies),
+            answer => Err(answer.into()),
+        })
+    }
+
+    /// Asks the node, and keeps its answer under `key` if it may.
+    async fn fetch(self, key: Option<Vec<u8>>, delivery: Delivery, deadline: Instant) -> Result<QueryAnswer, Error> {
+        let handle = self.space.handle.clone();
+        let (near, ticket) = (&handle.near, key.as_ref().map(|_| handle.near.cache.result_ticket()));
+        let answer = ask(&handle, Request::Query(self.call(delivery)), deadline).await?;
+        let Some((key, ticket)) = key.zip(ticket) else { return Ok(answer) };
+        // PostgreSQL's answer can be ahead of the feed, and then what is held must not be served after it.
+        if answer.tier == Tier::Origin {
+            near.cache.forget_result(&key);
+        }
+        if let (Delivered::ToKeep(computed), None) = (&answer.delivered, answer.not_cached) {
+            let key = key.into_boxed_slice().into();
             near.cache.admit_result(ticket, key, computed.clone(), near.room_for_results(), clock::now()).ok();
         }
-        Ok(answer.into())
+        Ok(answer)
     }
 
     /// For a memoized function, which needs the result's dependencies whether or not it is cached.
     async fn run_recorded(self, deadline: Instant) -> Result<QueryResult, Error> {
-        let (handle, is_trackable) = (self.space.handle.clone(), self.is_trackable());
+        // A hit of the function's cache would not check the age of a change stream.
+        let (handle, is_trackable) = (self.space.handle.clone(), self.is_trackable() && self.query.sql().is_none());
         let call = self.call(Delivery::Tracked);
         for space in call.spaces().map(|name| Space::new(handle.clone(), name)).collect::<Vec<_>>() {
             space.follow(deadline).await?;
@@ -94,21 +128,22 @@ impl RunQuery {
     }
 
     /// `None` if the near cache can be of no use. The flag is part of the key, as only nodes know the mode.
-    fn near_key(&self) -> Option<Bytes> {
+    fn near_key(&self) -> Option<Vec<u8>> {
         let Self { space, query, cache, .. } = self;
         (space.handle.near.is_enabled && *cache != Some(false) && self.is_trackable())
-            .then(|| [&query.cache_key(space.name())[..], &[cache.is_some().into()]].concat().into())
+            .then(|| codec::encode(&(space.name(), query, cache.is_some())))
     }
 
     /// Subscribes to each space that the query reads, proves the bound, and only then looks.
-    async fn near_result(&self, key: &[u8], start: Moment, deadline: Instant) -> Result<Option<QueryResult>, Error> {
+    async fn near_hit(&self, key: &[u8], start: Moment, deadline: Instant) -> Result<Option<Hit>, Error> {
         let (near, demand) = (&self.space.handle.near, self.options.demand);
         let mut tightest = Duration::MAX;
-        for name in [self.space.name()].into_iter().chain(self.query.joined_spaces()) {
-            let space = Space::new(self.space.handle.clone(), name);
+        let joined: Vec<_> =
+            self.query.joined_spaces().map(|name| Space::new(self.space.handle.clone(), name)).collect();
+        for space in [&self.space].into_iter().chain(&joined) {
             let is_held = || demand.max_staleness.is_some() && near.cache.lookup_result(key, start).is_some();
             if space.state.bound().is_none() && !is_held() {
-                space.subscribe(deadline).await?;
+                Box::pin(space.subscribe(deadline)).await?;
             }
             tightest = tightest.min(space.state.bound().unwrap_or_default());
         }
@@ -120,16 +155,15 @@ impl RunQuery {
             Some(age) => age,
             None if near.cache.lookup_result(key, start).is_none() => return Ok(None),
             None => {
-                timeout_at(deadline, near.prove(start, bound)).await.map_err(|_| Error::NotFresh(near.trouble()))?
+                let proven = Box::pin(timeout_at(deadline, near.prove(start, bound))).await;
+                proven.map_err(|_| Error::NotFresh(near.trouble()))?
             }
         };
-        Ok(near.cache.lookup_result(key, clock::now()).map(|kept| QueryResult {
-            findings: kept.computed.result.clone(),
-            tier: Tier::Near,
-            age,
-            not_cached: None,
-            time_in_node: Duration::ZERO,
-        }))
+        let stream_age = match self.query.sql() {
+            Some(_) => near.cache.freshness().streams.age_within(self.space.state.id(), start, bound),
+            None => Some(age),
+        };
+        Ok(stream_age.and_then(|stream_age| Some((near.cache.lookup_result(key, clock::now())?, age.max(stream_age)))))
     }
 
     fn call(self, delivery: Delivery) -> Box<QueryCall> {

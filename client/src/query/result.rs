@@ -11,7 +11,7 @@ use freshbound_protocol::query::{Findings, QueryRow, Statistics};
 /// What a query found, and how that is known. A clone shares the rows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct QueryResult {
-    pub(super) findings: Arc<Findings>,
+    pub(crate) findings: Arc<Findings>,
     pub(super) tier: Tier,
     pub(super) age: Duration,
     pub(super) not_cached: Option<NotCached>,
@@ -61,7 +61,7 @@ impl QueryResult {
 
     /// Whether it came from a query cache: this client's, or its node's.
     pub fn is_cached(&self) -> bool {
-        self.tier != Tier::Store
+        !matches!(self.tier, Tier::Store | Tier::Origin)
     }
 
     /// Why it was not kept for next time, if it was not.

@@ -20,13 +20,13 @@ pub(crate) struct Options {
     pub timeout: Option<Duration>,
 }
 
-/// The methods that every read has, for a builder with a field `options`.
+/// The methods that every read has, for a builder with a field `options`, or with the fields given that lead to one.
 macro_rules! read_options {
-    () => {
+    ($($field:ident).*) => {
         /// Reflects every write acknowledged more than this long before the read starts, in place of the space's bound.
         #[inline]
         pub fn max_staleness(mut self, bound: std::time::Duration) -> Self {
-            self.options.demand.max_staleness = Some(bound);
+            self$(.$field)*.options.demand.max_staleness = Some(bound);
             self
         }
 
@@ -42,12 +42,12 @@ macro_rules! read_options {
 
         /// Also reflects the write that gave this token. A client's own writes need none.
         pub fn at_least(mut self, token: crate::Token) -> Self {
-            self.options.demand.at_least = Some(token);
+            self$(.$field)*.options.demand.at_least = Some(token);
             self
         }
 
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
-            self.options.timeout = Some(timeout);
+            self$(.$field)*.options.timeout = Some(timeout);
             self
         }
     };

@@ -205,6 +205,7 @@ async fn work(plan: Plan) -> Result<()> {
                 noticeboard: noticeboard.clone(),
                 loading: loading.clone(),
                 redis: Redis::at(resp_addresses.clone()),
+                sql: Default::default(),
                 is_audit: read_timeout.is_none(),
                 read_timeout,
             };

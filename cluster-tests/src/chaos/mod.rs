@@ -7,6 +7,7 @@
 mod audit;
 mod check;
 mod clients;
+mod database;
 mod edges;
 mod fault;
 mod history;

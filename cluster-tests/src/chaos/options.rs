@@ -12,7 +12,7 @@ use freshbound::settings::units::{format_duration, parse_duration};
 
 use super::edges::MOST_EDGES;
 use super::fault::{Fault, Lane};
-use super::workload::{self, WORKLOADS, Workload};
+use super::workload::{self, WORKLOADS, Workload, postgres};
 use crate::role::{bug_name, bug_named};
 
 const DEFAULT_EDGES: u8 = 2;
@@ -43,7 +43,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',')]
     faults: Vec<Fault>,
 
-    /// Only these workloads [default: all]
+    /// Only these workloads [default: all but postgres, which needs PostgreSQL]
     #[arg(long, value_delimiter = ',', value_parser = |name: &str| workload::named(name).map(Workload::name))]
     workloads: Vec<&'static str>,
 
@@ -67,16 +67,21 @@ impl Options {
     }
 
     pub(super) fn faults(&self) -> Result<Vec<Fault>> {
-        let is_possible = |fault: &Fault| self.edges > 0 || fault.lane() != Lane::Edges;
-        if let Some(fault) = self.faults.iter().find(|fault| !is_possible(fault)) {
-            bail!("the fault {fault} needs an edge, and --edges is 0");
+        let lack = |fault: &Fault| match fault {
+            Fault::CutStream if !self.workloads.contains(&postgres::SPACE) => Some("the workload postgres"),
+            _ if self.edges == 0 && fault.lane() == Lane::Edges => Some("an edge, and --edges is 0"),
+            _ => None,
+        };
+        if let Some((fault, lack)) = self.faults.iter().find_map(|fault| Some((fault, lack(fault)?))) {
+            bail!("the fault {fault} needs {lack}");
         }
         let chosen = if self.faults.is_empty() { Fault::value_variants() } else { &self.faults };
-        Ok(chosen.iter().copied().filter(is_possible).collect())
+        Ok(chosen.iter().copied().filter(|fault| lack(fault).is_none()).collect())
     }
 
     pub(super) fn workloads(&self) -> Vec<&'static dyn Workload> {
-        let is_chosen = |name| self.workloads.is_empty() || self.workloads.contains(&name);
+        let is_default = |name| self.workloads.is_empty() && name != postgres::SPACE;
+        let is_chosen = |name| is_default(name) || self.workloads.contains(&name);
         WORKLOADS.iter().copied().filter(|workload| is_chosen(workload.name())).collect()
     }
 

@@ -14,12 +14,13 @@ use super::Options;
 use super::audit::Inventory;
 use super::check::{self, Finding, Ledger};
 use super::clients::{CLIENTS, Clients, ballast};
+use super::database::Database;
 use super::edges::Edges;
 use super::fault::{self, Lane, Schedule, Stage, Struck, VOTERS};
 use super::history::{History, INDEXED, Operation, Stopwatch, Who};
 use super::report::{self, Figures};
 use super::session::{Journal, Loading, Session, Site};
-use super::workload::{LONGEST_TTL, Workload};
+use super::workload::{LONGEST_TTL, Workload, postgres};
 use crate::cluster::{Builder, Cluster, Node};
 use crate::wait::{PATIENCE, within};
 
@@ -76,11 +77,17 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     let settings = [&settings[..], &[RESP_TIMEOUT]].concat();
     let builder = settings.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
     let mut cluster = start(builder, options.plant, &out, &workloads).await?;
+    let database = match workloads.iter().find(|workload| workload.name() == postgres::SPACE) {
+        Some(workload) => {
+            Some(Database::start(&cluster.client().await, options_of(*workload), cluster.directory()).await?)
+        }
+        None => None,
+    };
     edges.start(&mut cluster).await;
 
     let stopwatch = Stopwatch::start();
     let clients = Clients::start(&cluster, &edges, &workloads, stopwatch, &mut random, options.plant)?;
-    let stage = Stage::new(&cluster, &clients, &edges, stopwatch);
+    let stage = Stage::new(&cluster, &clients, &edges, database.as_ref(), stopwatch);
     let mut lanes = Lane::ALL.map(|lane| (lane, Vec::new()));
     let plays = lanes.iter_mut().map(|(lane, struck)| {
         fault::play(&stage, Schedule::new(*lane, &chosen_faults, random.fork()), options.duration, struck)
@@ -132,7 +139,7 @@ async fn start(builder: Builder, bug: Option<Bug>, out: &Path, workloads: &[&dyn
     let admin = cluster.client().await;
     cluster.prepare_node();
     for workload in workloads {
-        let options = SpaceOptions { max_staleness: Some(workload.bound()), ..SpaceOptions::default() };
+        let options = options_of(*workload);
         for space in workload.spaces() {
             admin.create_space(space, options).await?;
         }
@@ -152,6 +159,10 @@ async fn start(builder: Builder, bug: Option<Bug>, out: &Path, workloads: &[&dyn
         admin.transfer_leader(None).await?;
     }
     Ok(cluster)
+}
+
+fn options_of(workload: &dyn Workload) -> SpaceOptions {
+    SpaceOptions { max_staleness: Some(workload.bound()), ..SpaceOptions::default() }
 }
 
 /// Lets everything come to rest, then reads every key from each store, each database cache and each near cache.
@@ -190,6 +201,7 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
                 noticeboard: Default::default(),
                 loading: Loading::at(Site { directory: stage.cluster.directory().to_owned(), ..Site::default() }),
                 redis: Default::default(),
+                sql: Default::default(),
                 read_timeout: None,
                 is_audit: true,
             };

@@ -108,6 +108,7 @@ async fn seek_fate(Plan { site, key, fate, seed, stopwatch, bound }: Plan) {
         random: Rng::with_seed(seed),
         who: Who::Victim(std::process::id()),
         redis: Default::default(),
+        sql: Default::default(),
         space: client.space(loaders::SPACE),
         client,
         bound,

@@ -153,6 +153,30 @@ async fn an_edge_that_checks_no_versions_after_a_gap_is_caught() {
     is_caught_on_seeds("gap-trusts-disk", flags, &["staleness bound"], [0, 3, 6]).await;
 }
 
+mod postgres {
+    use super::{is_caught_by_each, passes};
+
+    #[tokio::test]
+    #[ignore = "needs PostgreSQL"]
+    async fn the_bound_holds_for_direct_writers_through_killed_leaders_and_cut_streams() {
+        passes(5, "--duration 25s --faults kill,isolate-leader,cut-stream,kill-edge --workloads postgres").await;
+    }
+
+    #[tokio::test]
+    #[ignore = "needs PostgreSQL"]
+    async fn a_hit_that_ignores_the_age_of_the_stream_is_caught() {
+        let flags = "--duration 4s --faults cut-stream --workloads postgres";
+        is_caught_by_each("stream-age-ignored", flags, &["loader bound", "loader age"]).await;
+    }
+
+    #[tokio::test]
+    #[ignore = "needs PostgreSQL"]
+    async fn a_fill_that_misses_a_streamed_commit_is_caught() {
+        let flags = "--duration 8s --faults clock-jump --workloads postgres";
+        is_caught_by_each("unseen-commit-ignored", flags, &["loader bound"]).await;
+    }
+}
+
 #[tokio::test]
 async fn nodes_and_clients_die_with_a_harness_that_is_killed() {
     let _turn = ONE_AT_A_TIME.lock().await;

@@ -276,7 +276,7 @@ async fn a_client_hangs_up_on_a_node_that_refuses_it_the_feed() {
     while let Ok(Call { id, request, .. }) = wire.receive().await {
         let result = if let Request::Prove { .. } = request {
             assert!(!std::mem::replace(&mut has_proven, true), "the client goes on taking proofs");
-            Ok(Reply::Proof(Proof { age: Duration::ZERO, log_time: LogTime(0) }))
+            Ok(Reply::Proof(Proof { age: Duration::ZERO, log_time: LogTime(0) }, Vec::new()))
         } else {
             Err(Refusal::Invalid("no more subscribers".to_owned()).into())
         };

@@ -7,8 +7,8 @@
 
 use freshbound_protocol::message::Right::{Admin, Read, Write};
 use freshbound_protocol::message::{
-    self, Act, Command, Commit, Edit, LoaderCall, LoaderStep, ObjectCommand, OfferKind, Operation, Program, QueryCall,
-    Refusal, Request, Rights, SpaceSource, Warm, Warming,
+    self, Act, Command, Commit, Edit, LoaderCall, LoaderStep, ObjectCommand, OfferKind, Operation, PostgresQuestion,
+    Program, QueryCall, Refusal, Request, Rights, SpaceSource, Warm, Warming,
 };
 
 type Verdict = Result<(), Refusal>;
@@ -33,6 +33,10 @@ pub fn authorize(rights: &Rights, request: &Request) -> Verdict {
             let Warm { read, warming } = &**warm;
             rights.require(if *warming == Warming::Check { Read } else { Write }, &read.space)
         }
+        Request::Postgres(question) => match &**question {
+            PostgresQuestion::Check { .. } => rights.require_everywhere(Admin),
+            PostgresQuestion::Status { space, .. } | PostgresQuestion::Leftovers(space) => rights.require(Admin, space),
+        },
         Request::Backup { .. }
         | Request::Revalidate(_)
         | Request::Inquire(_)
@@ -90,6 +94,7 @@ fn command(rights: &Rights, command: &Command) -> Verdict {
         Command::Object(command) => on_objects(rights, command),
         Command::CreateSpace { .. }
         | Command::Configure { .. }
+        | Command::Postgres(_)
         | Command::Restore(_)
         | Command::IssueToken { .. }
         | Command::RevokeToken { .. } => rights.require_everywhere(Admin),

@@ -18,6 +18,7 @@ mod layers;
 mod member;
 mod object;
 mod output;
+mod postgres;
 mod query;
 mod query_cache;
 mod range;
@@ -26,6 +27,7 @@ mod recover;
 mod serve;
 mod signals;
 mod space;
+mod sql;
 mod status;
 mod target;
 mod token;
@@ -82,6 +84,8 @@ enum Command {
     Watch(watch::Watch),
     /// Filter, traverse, join, sort and aggregate keys
     Query(Box<query::QueryCommand>),
+    /// Run a SELECT, or look up a row, in a PostgreSQL space
+    Sql(sql::Sql),
     /// Create, list and drop indexes on fields
     #[command(subcommand)]
     Index(index::IndexCommand),
@@ -151,6 +155,7 @@ impl Command {
             Command::Scan(scan) => block_on(scan.run(target, out)),
             Command::Watch(watch) => block_on(watch.run(target, out)),
             Command::Query(query) => block_on(query.run(target, out)),
+            Command::Sql(sql) => block_on(sql.run(target, out)),
             Command::Index(index) => block_on(index.run(target, out)),
             Command::QueryCache(cache) => block_on(cache.run(target, out)),
             Command::Import(import) => block_on(import.run(target, out)),

@@ -37,8 +37,11 @@ impl Output {
     }
 
     pub fn document(&mut self, document: &Value) -> Result<(), Failure> {
+        self.encoded_document(document.to_string())
+    }
+
+    pub fn encoded_document(&mut self, text: String) -> Result<(), Failure> {
         // JSON escapes only the ASCII controls by itself.
-        let text = document.to_string();
         if !self.is_terminal {
             return self.line(text);
         }

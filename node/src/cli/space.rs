@@ -1,4 +1,4 @@
-//! `space create`, `list`, `set`, `clear` and `drop`.
+//! `space create`, `list`, `status`, `set`, `clear` and `drop`.
 
 use std::time::Duration;
 
@@ -6,6 +6,7 @@ use freshbound_client::{SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, When
 use serde_json::{Value, json};
 
 use super::output::{self, Output, escape, millis, rough_size};
+use super::postgres::{self, Urls};
 use super::{Failure, Target};
 use crate::settings::units::{format_duration, format_size, parse_bound, parse_size};
 
@@ -16,14 +17,16 @@ pub(super) enum SpaceCommand {
         #[command(flatten)]
         space: Described,
         /// Its values come from an application's loader, and it stores none
-        #[arg(long)]
+        #[arg(long, conflicts_with = "postgres")]
         loader: bool,
         /// It holds large objects, whose blocks are kept at s3://BUCKET/PREFIX or in a directory that every node has
-        #[arg(long, value_name = "ORIGIN", value_parser = parse_origin, conflicts_with = "loader")]
+        #[arg(long, value_name = "ORIGIN", value_parser = parse_origin, conflicts_with_all = ["loader", "postgres"])]
         objects: Option<String>,
     },
     /// List the spaces, with their sizes and settings
     List,
+    /// Show the age of a PostgreSQL space's change stream, the lag of its slot, and what to mend
+    Status { name: String },
     /// Change the settings of a space
     Set(Described),
     /// Remove every key of a space
@@ -51,6 +54,8 @@ pub(super) struct Described {
     /// How long after an invalidation a loader space keeps no value; `default` follows cache.db_cache_clean_wait
     #[arg(long, value_name = "TIME", value_parser = |text: &str| clearable(text, "default", parse_bound))]
     clean_wait: Option<Clearable<Duration>>,
+    #[command(flatten)]
+    urls: Urls,
 }
 
 impl Described {
@@ -94,14 +99,22 @@ fn policy_name(policy: WhenFull) -> &'static str {
 
 impl SpaceCommand {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
-        if matches!(&self, SpaceCommand::Set(space) if space.changes() == SpaceChanges::default()) {
+        let is_change =
+            |space: &Described| space.changes() != SpaceChanges::default() || space.urls.database().is_some();
+        if matches!(&self, SpaceCommand::Set(space) if !is_change(space)) {
             return Err(Failure::BadInput(
-                "name a change: --max-staleness, --quota, --when-full or --clean-wait".to_owned(),
+                "name a change: --max-staleness, --quota, --when-full, --clean-wait or --postgres".to_owned(),
             ));
         }
         let client = target.connect().await?;
         let (done, name) = match self {
             SpaceCommand::List => return print_list(&client.spaces().await?, out),
+            SpaceCommand::Status { name } => return postgres::print_status(&client.postgres_status(&name).await?, out),
+            SpaceCommand::Create { space, .. } if let Some(database) = space.urls.database() => {
+                let options = space.changes().applied_to(SpaceOptions::default());
+                let status = client.create_postgres_space(&space.name, database, options).await?;
+                return postgres::print_done("created", &space.name, &status, out);
+            }
             SpaceCommand::Create { space, objects: Some(origin), .. } => {
                 client
                     .create_object_space(&space.name, &origin, space.changes().applied_to(SpaceOptions::default()))
@@ -116,6 +129,10 @@ impl SpaceCommand {
             }
             SpaceCommand::Set(space) => {
                 client.alter_space(&space.name, space.changes()).await?;
+                if let Some(database) = space.urls.database() {
+                    let status = client.reconnect_postgres_space(&space.name, database).await?;
+                    return postgres::print_done("changed", &space.name, &status, out);
+                }
                 ("changed", space.name)
             }
             SpaceCommand::Clear { name } => {
@@ -124,6 +141,7 @@ impl SpaceCommand {
             }
             SpaceCommand::Drop { name } => {
                 client.drop_space(&name).await?;
+                postgres::await_clean_up(&client, &name, target.patience()).await?;
                 ("dropped", name)
             }
         };

@@ -50,7 +50,11 @@ impl Target {
     /// A command reads each key once, so a near cache would only cost it a subscription.
     pub fn builder(&self) -> Result<Builder, Failure> {
         let builder = Client::builder().discovery(false).near_cache_bytes(0).credentials(self.credentials()?.clone());
-        Ok(builder.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)))
+        Ok(builder.timeout(self.patience()))
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.timeout.unwrap_or(DEFAULT_TIMEOUT)
     }
 
     pub async fn connect(&self) -> Result<Client, Failure> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_protocol::id::NodeId;
 use freshbound_protocol::message::Write;
+use freshbound_protocol::proof::StreamAge;
 use freshbound_protocol::time::LogTime;
 use openraft::ReadPolicy;
 use tokio::time::{sleep, timeout};
@@ -86,20 +87,21 @@ impl ReadIndexes {
         self.0.consensus.change_of_leader()
     }
 
-    /// An index that covers every write acknowledged before this call, and a reading of log time from during it.
+    /// An index that covers every write acknowledged before this call, a reading of log time from during it, and
+    /// the ages of the change streams at that index.
     ///
     /// A new leader names its own first entry before that is committed, and the next leader's log may end sooner. So
     /// wait for the index only until a [`ReadIndexes::change_of_leader`] that was made before this call.
-    pub async fn next(&mut self) -> Result<(u64, LogTime), String> {
+    pub async fn next(&mut self) -> Result<(u64, LogTime, Vec<StreamAge>), String> {
         let asked = clock::now();
-        let Reply::ReadIndex { index, log_time } = self.0.run(Errand::ReadIndex).await? else {
+        let Reply::ReadIndex { index, log_time, streams } = self.0.run(Errand::ReadIndex).await? else {
             return Err(LinkError::WrongReply.to_string());
         };
         let consensus = &self.0.consensus;
         if consensus.local.outlook.borrow().leader != Some(consensus.id()) {
             consensus.local.clock.lock().follow(log_time, asked, clock::now());
         }
-        Ok((index, log_time))
+        Ok((index, log_time, streams))
     }
 }
 
@@ -129,7 +131,11 @@ impl Consensus {
             return Err(ErrandError::NotAMember(from));
         }
         match errand {
-            Errand::ReadIndex => Ok(Reply::ReadIndex { index: self.read_index().await?, log_time: self.log_time() }),
+            Errand::ReadIndex => {
+                // They come first, so that the index covers all that they vouch for.
+                let streams = self.streams.ages(clock::now());
+                Ok(Reply::ReadIndex { index: self.read_index().await?, log_time: self.log_time(), streams })
+            }
             Errand::Commit(writes) => {
                 writes.iter().try_for_each(|write| write.command.check())?;
                 self.commit(writes).await

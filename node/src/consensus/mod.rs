@@ -25,6 +25,7 @@ use std::sync::{Arc, OnceLock};
 
 use freshbound_client::socket::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
+use freshbound_protocol::proof::Streams;
 use openraft::errors::Fatal;
 use openraft::rt::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
@@ -58,6 +59,8 @@ pub struct Consensus {
     store: Arc<Store>,
     seeds: Seeds,
     census: Census,
+    /// The dates of the change streams that this node has logged. They go out with each read index.
+    pub streams: Streams,
     /// A cluster that has called for another node at this address.
     claimant: OnceLock<ClusterId>,
     /// Held through a change of members, which can take two entries.
@@ -89,8 +92,8 @@ impl Consensus {
         let local = Arc::new(Local::new(log.clone(), address, credentials));
         let raft = openraft::Raft::new(local.id, Arc::new(config()), Network::new(local.clone()), log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
-        let (census, claimant, roster_turn, snapshot_name) = Default::default();
-        let this = Arc::new(Self { raft, local, store, seeds, census, claimant, roster_turn, snapshot_name });
+        let (census, streams, claimant, roster_turn, snapshot_name) = Default::default();
+        let this = Arc::new(Self { raft, local, store, seeds, census, streams, claimant, roster_turn, snapshot_name });
         actix::spawn(this.clone().follow_outlook());
         actix::spawn(this.clone().take_place());
         actix::spawn(this.clone().tend_members());

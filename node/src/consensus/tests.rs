@@ -188,7 +188,7 @@ fn what_members_exchange_keeps_its_bytes() {
         Reply::HigherVote(vote),
         Reply::Voted { vote, is_granted: false, last, log_time: Some(LogTime(4)) },
         Reply::Installed(vote),
-        Reply::ReadIndex { index: 3, log_time: LogTime(4) },
+        Reply::ReadIndex { index: 3, log_time: LogTime(4), streams: Vec::new() },
         Reply::Committed { index: 3, outcomes: vec![Err(Failure::OutOfOrder)] },
         Reply::Members(Ok(Vec::new())),
         Reply::Edges(Vec::new()),
@@ -203,7 +203,7 @@ fn what_members_exchange_keeps_its_bytes() {
             "04010201",
             "0501020100010102030104",
             "06010201",
-            "070304",
+            "07030400",
             "0803010102",
             "090000",
             "0a00"

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, WrapFuture};
 use freshbound_client::clock;
-use freshbound_protocol::proof::{Ask, Proof};
+use freshbound_protocol::proof::{Ask, Proof, StreamAge};
 use freshbound_protocol::time::LogTime;
 use tokio::time::timeout;
 
@@ -62,7 +62,8 @@ impl Feed {
         let prove = async move {
             let answer = catch_up(&holder, &mut leader).await;
             *holder.trouble.lock() = answer.as_ref().err().cloned();
-            if let Ok(log_time) = answer {
+            if let Ok((log_time, streams)) = answer {
+                holder.cache.freshness().streams.accept(ask.asked, &streams);
                 holder.cache.freshness().accept(ask, Proof { age: Duration::ZERO, log_time }, clock::now());
                 holder.proofs.announce();
             }
@@ -75,10 +76,10 @@ impl Feed {
     }
 }
 
-/// Waits until the holder reflects every write acknowledged before this call, and returns a reading of log time.
-async fn catch_up(holder: &Holder, leader: &mut ReadIndexes) -> Result<LogTime, String> {
+/// Waits until the holder reflects every write acknowledged before this call, and returns what the leader said.
+async fn catch_up(holder: &Holder, leader: &mut ReadIndexes) -> Result<(LogTime, Vec<StreamAge>), String> {
     let change_of_leader = leader.change_of_leader();
-    let (index, log_time) = leader.next().await?;
+    let (index, log_time, streams) = leader.next().await?;
     let reached = async {
         if timeout(LONGEST_UNREPORTED_LAG, holder.reach(index)).await.is_err() {
             *holder.trouble.lock() = Some(format!("it is behind the leader, which is at log index {index}"));
@@ -87,7 +88,7 @@ async fn catch_up(holder: &Holder, leader: &mut ReadIndexes) -> Result<LogTime, 
     };
     tokio::select! {
         biased;
-        () = reached => Ok(log_time),
+        () = reached => Ok((log_time, streams)),
         cause = change_of_leader => Err(cause),
     }
 }

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_protocol::message::{Outline, Refusal, Role, SpaceOutline, SpaceSource};
+use freshbound_protocol::id::SpaceId;
+use freshbound_protocol::message::{Outline, QueryCall, Refusal, Role, SpaceOutline, SpaceSource};
 use freshbound_protocol::proof::renewal_interval;
 
 use crate::settings::{Settings, Startup};
@@ -16,11 +17,15 @@ pub struct Schema {
     pub settings: Settings,
     /// How often to renew the proof: well inside the tightest bound of any space.
     pub renewal: Duration,
+    /// The spaces that are only as fresh as a change stream.
+    pub streamed: Vec<SpaceId>,
 }
 
 impl Schema {
     pub fn new(outline: Arc<Outline>, startup: &Startup) -> Self {
-        let mut schema = Self { settings: startup.resolve(&outline.settings), outline, renewal: Duration::ZERO };
+        let streamed = outline.spaces.values().filter(|space| space.options.source == SpaceSource::Postgres);
+        let (settings, streamed) = (startup.resolve(&outline.settings), streamed.map(|space| space.id).collect());
+        let mut schema = Self { settings, outline, renewal: Duration::ZERO, streamed };
         schema.renewal = renewal_interval(schema.outline.spaces.values().map(|space| schema.bound(space)));
         schema
     }
@@ -52,6 +57,15 @@ impl Schema {
     /// The same for a read of several store spaces.
     pub fn tightest_bound<'a>(&self, mut names: impl Iterator<Item = &'a str>) -> Result<Duration, Refusal> {
         names.try_fold(Duration::MAX, |tightest, name| Ok(tightest.min(self.bound(self.store_space(name)?))))
+    }
+
+    /// The same for a query, which must suit its space.
+    pub fn query_bound(&self, call: &QueryCall) -> Result<Duration, Refusal> {
+        if call.query.sql().is_none() {
+            return self.tightest_bound(call.spaces());
+        }
+        let space = self.space(&call.space)?;
+        space.options.source.require(SpaceSource::Postgres, &call.space).map(|()| self.bound(space))
     }
 }
 

@@ -8,19 +8,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_client::clock;
-use freshbound_protocol::id::{ClusterId, WriterId};
-use freshbound_protocol::message::{BlockFailure, CHORES, Chore, Command, Fate, ObjectCommand, Write};
+use freshbound_protocol::id::ClusterId;
+use freshbound_protocol::message::{BlockFailure, CHORES, Chore, Command, Fate, ObjectCommand};
 use freshbound_protocol::object::BlockId;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::Objects;
 use crate::blocking::blocking;
 use crate::feed::Holder;
-use crate::source::Replica;
+use crate::source::{Replica, Scribe};
 use crate::store::{Grave, Survey, Sweep};
 
 const ROUND_PAUSE: Duration = Duration::from_millis(500);
-const LOG_TIMEOUT: Duration = Duration::from_secs(10);
 
 const DELETIONS_FAIL: &str = "blocks that nobody needs are not being deleted";
 
@@ -28,13 +27,12 @@ pub(super) struct Collector {
     objects: Arc<Objects>,
     replica: Arc<Replica>,
     holder: Arc<Holder>,
-    writer: WriterId,
-    last_sequence: u64,
+    scribe: Scribe,
 }
 
 impl Collector {
     pub fn new(objects: Arc<Objects>, replica: Arc<Replica>, holder: Arc<Holder>) -> Self {
-        Self { objects, replica, holder, writer: WriterId(fastrand::u64(..)), last_sequence: 0 }
+        Self { scribe: Scribe::new(replica.clone(), holder.clone()), objects, replica, holder }
     }
 
     pub async fn run(mut self) {
@@ -107,18 +105,7 @@ impl Collector {
 
     async fn log(&mut self, chores: &[Chore]) -> bool {
         for chores in chores.chunks(CHORES.most as usize) {
-            self.last_sequence += 1;
-            let (sequence, born) = (self.last_sequence, self.holder.cache.index());
-            let command = Command::Object(Box::new(ObjectCommand::Tidy(chores.to_vec())));
-            let (write, proposer) =
-                (Write { writer: self.writer, sequence, floor: sequence, born, command }, &self.replica.proposer);
-            let logged = async {
-                let room = proposer.room_for(&write).await;
-                let (index, outcome) = proposer.propose(write, room).await.ok()?;
-                self.holder.reach(index).await;
-                outcome.ok()
-            };
-            if !matches!(timeout(LOG_TIMEOUT, logged).await, Ok(Some(_))) {
+            if !self.scribe.log(Command::Object(Box::new(ObjectCommand::Tidy(chores.to_vec())))).await {
                 return false;
             }
         }

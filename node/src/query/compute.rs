@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::execution::Execution;
 use super::run::Patience;
-use super::{Queries, Timing};
+use super::{Made, Queries, Timing};
 use crate::cache::computed::{Shelf, recall};
 use crate::source::{ANY_PROOF, Upstream, tier_of_upstream, wrong_reply};
 use crate::store::View;
@@ -56,11 +56,11 @@ impl Queries {
         call: &QueryCall,
         is_cached: bool,
         timing: Timing,
-    ) -> Result<(Computed, Tier), Failure> {
+    ) -> Result<Made, Failure> {
         if is_cached
             && let Some(recalled) = recall(&self.holder, Shelf::Results, &call.query.cache_key(&call.space)).await
         {
-            return Ok((recalled.computed, Tier::Disk));
+            return Ok(Made::new(recalled.computed, Tier::Disk));
         }
         ask(upstream, call, is_cached, timing).await
     }
@@ -84,12 +84,7 @@ impl Queries {
 }
 
 /// The result has its dependencies if it is to be cached or tracked.
-async fn ask(
-    upstream: &Upstream,
-    call: &QueryCall,
-    is_cached: bool,
-    timing: Timing,
-) -> Result<(Computed, Tier), Failure> {
+async fn ask(upstream: &Upstream, call: &QueryCall, is_cached: bool, timing: Timing) -> Result<Made, Failure> {
     let delivery = if is_cached || call.delivery == Delivery::Tracked { Delivery::Tracked } else { Delivery::Whole };
     let call = QueryCall { demand: ANY_PROOF, cache: Some(is_cached), delivery, ..call.clone() };
     let Reply::Query(QueryAnswer { delivered, tier, .. }) =
@@ -104,5 +99,5 @@ async fn ask(
         }
         _ => return Err(wrong_reply()),
     };
-    Ok((computed, tier_of_upstream(tier)))
+    Ok(Made::new(computed, tier_of_upstream(tier)))
 }

@@ -116,7 +116,7 @@ impl Execution {
             (self.counts_before_limit && self.is_over()).then(|| self.run.count_before_limit.unwrap_or(self.count));
         self.run.statistics.run_time += run_time;
         let (count, warnings, statistics) = (self.count, self.run.warnings(), self.run.statistics);
-        Findings { rows, count, aggregate, count_before_limit, warnings, statistics }
+        Findings { rows, count, aggregate, count_before_limit, warnings, statistics, sql: None }
     }
 }
 

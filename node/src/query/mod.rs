@@ -14,6 +14,7 @@ mod policy;
 mod row;
 mod run;
 mod sources;
+mod sql;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -45,6 +46,7 @@ pub use self::policy::report;
 use crate::cache::computed::{Shelf, shelve};
 use crate::cache::{Reader, Turn, Turns};
 use crate::feed::{Holder, Schema};
+use crate::postgres::Databases;
 use crate::source::Source;
 use crate::store::{Store, View};
 
@@ -68,6 +70,7 @@ pub struct Queries {
     holder: Arc<Holder>,
     source: Source,
     reader: Arc<Reader>,
+    databases: Databases,
     threads: Turns,
     streams: Arc<Semaphore>,
     flights: Flights<Bytes, (Ticket, Ran)>,
@@ -75,10 +78,26 @@ pub struct Queries {
     runs: AtomicU64,
 }
 
+/// A result, and where it came from.
 #[derive(Clone)]
-struct Ran {
+struct Made {
     computed: Computed,
     tier: Tier,
+    /// If it is not that of the call's own proof.
+    age: Option<Duration>,
+    /// Why its dependencies say nothing. Then it is for its own caller alone.
+    flaw: Option<NotCached>,
+}
+
+impl Made {
+    fn new(computed: Computed, tier: Tier) -> Self {
+        Self { computed, tier, age: None, flaw: None }
+    }
+}
+
+#[derive(Clone)]
+struct Ran {
+    made: Made,
     not_cached: Option<NotCached>,
 }
 
@@ -86,9 +105,10 @@ struct Ran {
 type Caching = Result<Ticket, NotCached>;
 
 impl Queries {
-    pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>) -> Self {
+    pub fn new(holder: Arc<Holder>, source: Source, reader: Arc<Reader>, databases: Databases) -> Self {
         let (threads, streams) = (Turns::new(QUERY_THREADS), Arc::new(Semaphore::new(MOST_STREAMS)));
-        Self { holder, source, reader, threads, streams, flights: Flights::default(), hits: 0.into(), runs: 0.into() }
+        let (flights, hits, runs) = Default::default();
+        Self { holder, source, reader, databases, threads, streams, flights, hits, runs }
     }
 
     pub fn status(&self) -> QueryStatus {
@@ -111,8 +131,8 @@ impl Queries {
             let gaps = self.holder.gaps();
             let (objection, age) = self.prove(&call, timing.start).await?;
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(clock::now()));
-            let mut lead = None;
-            if objection.is_none() {
+            let (mut lead, cached_age) = (None, self.age_of_cache(&call, age, timing.start));
+            if let (None, Some(age)) = (objection, cached_age) {
                 let key = call.query.cache_key(&call.space);
                 let (joined, age_at_joining) = *first_proof.get_or_insert((cache.index(), age));
                 if let Some(hit) = self.hit(&key) {
@@ -129,12 +149,13 @@ impl Queries {
                         drop(turn.take());
                         let Some(landed) = flight.result().await else { continue };
                         let (ticket, ran) = &*landed;
-                        if cache.may_share_result(*ticket, &ran.computed, joined, clock::now()) {
+                        let Made { computed, flaw, .. } = &ran.made;
+                        if flaw.is_none() && cache.may_share_result(*ticket, computed, joined, clock::now()) {
                             let mut shared = ran.clone();
-                            shared.computed.true_at = joined.max(ran.computed.true_at);
+                            (shared.made.computed.true_at, shared.made.age) = (joined.max(computed.true_at), None);
                             return Ok((shared.into_answer(&call, age_at_joining, timing), None));
                         }
-                        joins_left -= 1;
+                        joins_left = if flaw.is_some() { 0 } else { joins_left - 1 };
                         continue;
                     }
                     Flight::Join(_) => {}
@@ -146,21 +167,19 @@ impl Queries {
             let ticket = self.ticket(&call);
             let caching = objection.map_or(Ok(ticket), Err);
             let is_tracked = caching.is_ok() || call.delivery == Delivery::Tracked;
-            let computed = match &self.source {
-                Source::Member(replica) => {
+            let made = match (call.query.sql(), &self.source) {
+                (Some(sql), _) => Some(self.run_sql(&call, sql, caching.is_ok(), cached_age, timing).await?),
+                (None, Source::Member(replica)) => {
                     let (view, most_ranges) = (replica.store.view(), is_tracked.then_some(MOST_RANGES));
                     self.compute(&call, view, Vec::new(), most_ranges, log_time, timing)
                         .await?
-                        .map(|it| (it, Tier::Store))
+                        .map(|it| Made::new(it, Tier::Store))
                 }
-                Source::Edge(upstream) => Some(self.fetch(upstream, &call, caching.is_ok(), timing).await?),
+                (None, Source::Edge(upstream)) => Some(self.fetch(upstream, &call, caching.is_ok(), timing).await?),
             };
             // A gap revokes the proof that this query went on with.
-            if let Some((computed, tier)) = computed.filter(|_| self.holder.gaps() == gaps) {
-                let ran = Ran { not_cached: self.keep(&call, &computed, caching).err(), computed, tier };
-                if matches!(self.source, Source::Edge(_)) && ran.not_cached.is_none() && tier != Tier::Disk {
-                    shelve(&self.holder, Shelf::Results, &call.query.cache_key(&call.space), ticket, &ran.computed);
-                }
+            if let Some(made) = made.filter(|_| self.holder.gaps() == gaps) {
+                let ran = self.keep_in_tiers(&call, made, caching);
                 lead.into_iter().for_each(|lead| lead.finish((ticket, ran.clone())));
                 return Ok((ran.into_answer(&call, age, timing), turn));
             }
@@ -176,6 +195,9 @@ impl Queries {
         pending: &[Work],
         timing: Timing,
     ) -> Result<(QueryAnswer, Arc<Dependencies>, Arc<View>), Refusal> {
+        if call.query.sql().is_some() {
+            return Err(Refusal::Invalid("SQL cannot be part of a transaction".to_owned()));
+        }
         let (call, cache, mut horizon) = (Arc::new(call), &self.holder.cache, None);
         loop {
             let (objection, age) = self.prove(&call, timing.start).await?;
@@ -194,11 +216,11 @@ impl Queries {
                     let (caching, exact) = (objection.map_or(Ok(ticket), Err), Some(REQUEST_ITEMS.most as usize));
                     let computed = self.compute(&call, view.clone(), pending.to_vec(), exact, log_time, timing).await?;
                     let not_cached = computed.as_ref().and_then(|computed| self.keep(&call, computed, caching).err());
-                    computed.map(|computed| Ran { computed, tier: Tier::Store, not_cached })
+                    computed.map(|computed| Ran { made: Made::new(computed, Tier::Store), not_cached })
                 }
             };
             if let Some(ran) = ran {
-                let dependencies = ran.computed.dependencies.clone();
+                let dependencies = ran.made.computed.dependencies.clone();
                 return Ok((ran.into_answer(&call, age, timing), dependencies, view));
             }
         }
@@ -208,7 +230,7 @@ impl Queries {
     /// it may not, and the age.
     async fn prove(&self, call: &QueryCall, start: Moment) -> Result<(Option<NotCached>, Duration), Refusal> {
         let find = |schema: &Arc<Schema>| {
-            let bound = schema.tightest_bound(call.spaces())?;
+            let bound = schema.query_bound(call)?;
             // An edge leaves this to its upstream.
             if let (query::Source::Index { name, .. }, Source::Member(replica)) = (&call.query.source, &self.source) {
                 replica.store.view().catalog.space(&call.space)?.ready_index(name)?;
@@ -226,7 +248,7 @@ impl Queries {
 
     fn count_hit(&self, computed: Computed) -> Ran {
         self.hits.fetch_add(1, Relaxed);
-        Ran { computed, tier: Tier::Memory, not_cached: None }
+        Ran { made: Made::new(computed, Tier::Memory), not_cached: None }
     }
 
     fn ticket(&self, call: &QueryCall) -> Ticket {
@@ -235,6 +257,20 @@ impl Queries {
         let spaces = call.spaces().filter_map(|name| schema.space(name).ok()).map(|space| space.id);
         spaces.chain([SpaceId::SYSTEM]).for_each(|space| drop(cache.scope(space)));
         cache.result_ticket()
+    }
+
+    /// Offers a result to the cache, and on an edge to the disk tier.
+    fn keep_in_tiers(&self, call: &QueryCall, made: Made, caching: Caching) -> Ran {
+        let (key, Made { computed, tier, flaw, .. }) = (|| call.query.cache_key(&call.space), &made);
+        let not_cached = flaw.or_else(|| self.keep(call, computed, caching).err());
+        match (caching, not_cached) {
+            (Ok(ticket), None) if matches!(self.source, Source::Edge(_)) && *tier != Tier::Disk => {
+                shelve(&self.holder, Shelf::Results, &key(), ticket, computed);
+            }
+            (Ok(_), Some(_)) if *tier == Tier::Origin => self.holder.cache.forget_result(&key()),
+            _ => {}
+        }
+        Ran { made, not_cached }
     }
 
     /// Offers a result to the cache.
@@ -260,12 +296,13 @@ fn is_narrow(dependencies: &Dependencies) -> bool {
 
 impl Ran {
     fn into_answer(self, call: &QueryCall, age: Duration, timing: Timing) -> QueryAnswer {
-        let Ran { computed, tier, not_cached } = self;
+        let Ran { made: Made { computed, tier, age: own_age, flaw }, not_cached } = self;
         let delivered = match call.delivery {
             Delivery::ToKeep if not_cached.is_none() => Delivered::ToKeep(computed),
-            Delivery::Tracked => Delivered::ToKeep(computed),
+            Delivery::Tracked if flaw.is_none() => Delivered::ToKeep(computed),
             _ => Delivered::Whole(computed.result),
         };
-        QueryAnswer { delivered, age, tier, not_cached, time_in_node: clock::now().since(timing.start) }
+        let (age, time_in_node) = (own_age.unwrap_or(age), clock::now().since(timing.start));
+        QueryAnswer { delivered, age, tier, not_cached, time_in_node }
     }
 }

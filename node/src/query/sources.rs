@@ -36,6 +36,7 @@ pub(super) fn open(source: &Source, operands: &Operands<'_>, run: &mut Run) -> R
             run.depend_on_system(SPACES_KEY);
             listed(run.view().catalog.spaces.iter().map(|(name, space)| describe_space(name, space)).collect())
         }
+        Source::Sql(_) => return Err(Refusal::Invalid("SQL runs only in a PostgreSQL space".to_owned())),
         Source::Members => {
             run.depend_on_system(MEMBERS_KEY);
             listed(run.view().catalog.members.iter().map(describe_member).collect())

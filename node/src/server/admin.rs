@@ -13,6 +13,7 @@ use super::calls::{Finished, Ready};
 use super::node::Node;
 use crate::cache::Turns;
 use crate::feed::Schema;
+use crate::postgres::{self, Databases};
 use crate::query::{self, Timing};
 use crate::settings::Described;
 use crate::source::{Replica, Source};
@@ -49,6 +50,8 @@ pub(super) async fn answer(
             let describe = |(name, space): (&String, &Space)| {
                 let Space { id, options, keys, bytes, .. } = *space;
                 let origin = space.objects.as_ref().map(|objects| objects.origin.to_string());
+                let origin =
+                    origin.or_else(|| view.catalog.postgres.get(&id).map(|it| postgres::describe(&it.database)));
                 let bytes = space.objects.as_ref().map_or(bytes, |objects| objects.bytes);
                 SpaceInfo { name: name.clone(), id, options, max_staleness: view.bound(space), keys, bytes, origin }
             };
@@ -153,6 +156,9 @@ fn status(node: &Node, now: Moment) -> NodeStatus {
     };
     for DirectoryStatus { path, trouble, .. } in &status.disk.directories {
         status.warnings.extend(trouble.iter().map(|trouble| format!("the disk tier does without {path}: {trouble}")));
+    }
+    if let Databases::Directly(postgres) = &node.databases {
+        status.warnings.extend(postgres.warnings());
     }
     match source {
         Source::Member(replica) => {

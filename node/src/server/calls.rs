@@ -5,8 +5,8 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_protocol::id::Token;
 use freshbound_protocol::message::{
-    Answer, Command, Failure, Finding, Inquiry, LedgerQuestion, LoaderCall, Read, Refusal, Reply, Request, Revalidated,
-    Revalidation, Scan, Stamp, Warm, Write,
+    Answer, Command, Failure, Finding, Inquiry, LedgerQuestion, LoaderCall, PostgresQuestion, Read, Refusal, Reply,
+    Request, Revalidated, Revalidation, Scan, Stamp, Warm, Write,
 };
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
@@ -18,6 +18,7 @@ use tokio::time::Instant;
 use super::node::Node;
 use crate::access::{self, Pass};
 use crate::cache::{Turn, Turns};
+use crate::postgres::Databases;
 use crate::query::Timing;
 use crate::settings;
 use crate::source::Source;
@@ -65,7 +66,10 @@ pub(super) fn cause_of_delay(node: &Node) -> String {
 
 pub(super) async fn prove(node: &Node, max_age: Duration, arrived: Moment) -> Finished {
     let age = node.holder.prove(arrived, max_age).await;
-    Ok(Reply::Proof(Proof { age, log_time: node.holder.cache.freshness().latest_log_time(clock::now()) }).into())
+    let (freshness, schema) = (node.holder.cache.freshness(), node.holder.schema());
+    let mut streams = freshness.streams.ages(arrived);
+    streams.retain(|stream| schema.streamed.contains(&stream.space));
+    Ok(Reply::Proof(Proof { age, log_time: freshness.latest_log_time(clock::now()) }, streams).into())
 }
 
 pub(super) async fn subscribe(node: &Node, space: String, arrived: Moment) -> Finished {
@@ -85,6 +89,13 @@ pub(super) async fn scan(node: &Node, scan: Scan, arrived: Moment, turns: Turns)
 
 pub(super) async fn ledger(node: &Node, question: LedgerQuestion) -> Finished {
     Ok(Reply::Ledger(node.objects.consult(question).await?).into())
+}
+
+pub(super) async fn postgres(node: &Node, question: Box<PostgresQuestion>, timing: Timing) -> Finished {
+    Ok(match &node.databases {
+        Databases::Directly(postgres) => Reply::Postgres(postgres.answer(*question, timing.start).await?).into(),
+        Databases::Through(upstream) => upstream.relay.call(Request::Postgres(question), timing.deadline).await?.into(),
+    })
 }
 
 pub(super) async fn loader(node: &Node, call: LoaderCall, pass: &Pass) -> Finished {

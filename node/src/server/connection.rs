@@ -236,6 +236,7 @@ impl<'a> Connection<'a> {
             Request::Ledger(question) => self.spawn(slip, lapse, calls::ledger(node, question)),
             Request::Warm(warm) => self.spawn(slip, lapse, calls::warm(node, *warm, arrived, turns)),
             Request::Backup { id, step } => self.spawn(slip, lapse, backups::answer(node, id, step, timing, turns)),
+            Request::Postgres(question) => self.spawn(slip, lapse, calls::postgres(node, question, timing)),
             Request::Report(edge) => self.finished.push((slip, admin::report(node, edge))),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);

@@ -16,6 +16,7 @@ use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
 use crate::loader::Loaders;
 use crate::objects::{Objects, Prepared};
+use crate::postgres::Databases;
 use crate::query::Queries;
 use crate::settings::Startup;
 use crate::source::{Identity, Replica, Source, Upstream};
@@ -34,6 +35,7 @@ pub(super) struct Node {
     pub holder: Arc<Holder>,
     pub reader: Arc<Reader>,
     pub queries: Arc<Queries>,
+    pub databases: Databases,
     pub loaders: Loaders,
     pub objects: Arc<Objects>,
     pub transactions: Arc<Transactions>,
@@ -77,7 +79,8 @@ impl Node {
         };
         actix::spawn(holder.clone().lead_tier(source.watch_cluster()));
         let reader = Arc::new(Reader::new(holder.clone(), source.clone()));
-        let queries = Arc::new(Queries::new(holder.clone(), source.clone(), reader.clone()));
+        let databases = Databases::start(source.clone(), holder.clone());
+        let queries = Arc::new(Queries::new(holder.clone(), source.clone(), reader.clone(), databases.clone()));
         Ok(Self {
             transactions: Arc::new(Transactions::new(holder.clone(), source.clone(), reader.clone(), queries.clone())),
             loaders: Loaders::new(holder.clone(), source.clone(), reader.clone()),
@@ -86,6 +89,7 @@ impl Node {
             doorkeeper: Doorkeeper::start(security, holder.clone()),
             reader,
             queries,
+            databases,
             source,
             holder,
             clients: TaskTracker::new(),

@@ -93,6 +93,12 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| parse_size(text).map(|bytes| settings.query_memory = bytes),
     },
     Definition {
+        name: "postgres.pool_size",
+        default: "8",
+        meaning: "statements that a member runs at once in the database of one space",
+        assign: |settings, text| count(1, text).map(|count| settings.postgres_pool_size = count),
+    },
+    Definition {
         name: "transaction.idle_timeout",
         default: "30s",
         meaning: "how long a transaction or a streamed result may go unused",
@@ -262,6 +268,7 @@ const BLANK: Settings = Settings {
     query_cache_size: 0,
     query_time: Duration::ZERO,
     query_memory: 0,
+    postgres_pool_size: 0,
     idle_timeout: Duration::ZERO,
     transaction_size: 0,
     transaction_memory: 0,

@@ -39,6 +39,7 @@ pub struct Settings {
     pub query_cache_size: u64,
     pub query_time: Duration,
     pub query_memory: u64,
+    pub postgres_pool_size: usize,
     /// Of transactions, and of streamed results too.
     pub idle_timeout: Duration,
     pub transaction_size: u64,

@@ -3,6 +3,7 @@
 //! Everything above this is the same on both, up to the moment of a miss or a write.
 
 mod identity;
+mod scribe;
 mod upstream;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use freshbound_protocol::message::Welcome;
 use tokio::sync::watch;
 
 pub use self::identity::Identity;
+pub use self::scribe::Scribe;
 pub use self::upstream::{ANY_PROOF, Upstream, tier_of_upstream, wrong_reply};
 use crate::consensus::{Consensus, Outlook, Proposer};
 use crate::feed::Holder;

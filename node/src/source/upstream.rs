@@ -140,7 +140,7 @@ impl Upstream {
 
 /// What an edge reports for an answer that its upstream served from `tier`.
 pub fn tier_of_upstream(tier: Tier) -> Tier {
-    if tier == Tier::Store { tier } else { Tier::Peer }
+    if matches!(tier, Tier::Store | Tier::Origin) { tier } else { Tier::Peer }
 }
 
 pub fn wrong_reply() -> Failure {

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::index::Index;
 use super::layout::Shelf;
 use super::objects::ObjectSpace;
+use super::postgres::PostgresSpace;
 use super::restore::Restoring;
 
 pub(super) const DEFAULT_SPACE: &str = "default";
@@ -47,6 +48,7 @@ pub struct Catalog {
     pub edges: Arc<Vec<Edge>>,
     pub(super) restoring: Option<Arc<Restoring>>,
     pub tokens: Arc<BTreeMap<String, IssuedToken>>,
+    pub postgres: imbl::OrdMap<SpaceId, PostgresSpace>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +109,7 @@ impl Catalog {
             edges: Arc::default(),
             restoring: None,
             tokens: Arc::default(),
+            postgres: imbl::OrdMap::new(),
         };
         let default = catalog.new_space(SpaceOptions::default());
         catalog.put_space(DEFAULT_SPACE, default);

@@ -38,6 +38,7 @@ impl Data {
             Command::AlterSpace { space, changes } => self.alter(&space, changes, writer)?,
             Command::Invalidate(invalidate) => self.invalidate(invalidate, writer)?,
             Command::Object(command) => self.carry_out_on_objects(*command, writer)?,
+            Command::Postgres(command) => self.carry_out_on_postgres(*command, writer)?,
             // Its holds have to stay.
             Command::ClearSpace { space } if self.catalog.space(&space)?.is_loader() => {
                 self.invalidate(Invalidate::all(space), writer)?
@@ -48,7 +49,9 @@ impl Data {
             }
             Command::DropSpace { space } => {
                 let version = self.empty(&space, Target::Dropped, writer)?;
-                self.catalog.spaces.remove(&space);
+                if let Some(dropped) = self.catalog.spaces.remove(&space) {
+                    self.catalog.retire_postgres_space(dropped.id);
+                }
                 version
             }
             Command::Configure { name, value } => self.configure(name, value)?,

@@ -25,6 +25,7 @@ use super::draft::Data;
 use super::index::Progress;
 use super::layout::{Head, Shelf};
 use super::machine::VERSIONS_SKIPPED_IN_RECOVERY;
+use super::postgres::PostgresSpace;
 use super::tokens::merge_tokens;
 use crate::disk::{FORMAT, Fault};
 
@@ -148,11 +149,14 @@ impl Data {
         let (default, version) = (own.space(DEFAULT_SPACE)?, restoring.restamp.unused.max(own.next_version()));
         self.mark_as_garbage(default.shelf.all());
 
-        let mut spaces = imbl::OrdMap::new();
+        let (mut spaces, mut postgres) = (imbl::OrdMap::new(), own.postgres.clone());
         for (name, mut space) in backup.spaces.clone() {
+            let database = backup.postgres.get(&space.id).map(|it| it.database.clone());
             space.shelf = restoring.spaces[&space.shelf.0].shelf;
             // Holders can have something of the default space alone. Loads name theirs, which may have been here once.
             space.id = if name == DEFAULT_SPACE { default.id } else { SpaceId(space.shelf.0) };
+            // The source's slot is not this cluster's to read or to remove, so the stream starts afresh.
+            postgres.extend(database.map(|database| (space.id, PostgresSpace::new(name.clone(), database))));
             let of_space = |target| Invalidation { space: space.id, target, version, writer: None };
             self.invalidations.extend([Target::AnyKey, Target::Settings].map(of_space));
             for index in Arc::make_mut(&mut space.indexes) {
@@ -180,6 +184,7 @@ impl Data {
             edges: own.edges.clone(),
             restoring: None,
             tokens: merge_tokens(&own, &backup),
+            postgres,
             ..backup
         };
         self.catalog.update_due();

@@ -18,7 +18,7 @@ use crate::eviction::{Eviction, Mark};
 use crate::feed::{History, Invalidation};
 use crate::id::SpaceId;
 use crate::planted::Bug;
-use crate::query::{Findings, QueryRow};
+use crate::query::{Column, Findings, QueryRow, SqlRows};
 use crate::time::{LogTime, Moment};
 
 /// The results that are looked at, or removed, while invalidations wait.
@@ -84,11 +84,21 @@ impl Weigh for Findings {
             let fields = row.fields().map_or(0, |fields| fields.len()) * (size_of::<Field>() + 2 * ALLOCATION_OVERHEAD);
             2 * ALLOCATION_OVERHEAD + row.weight() + fields
         };
-        let Findings { rows, aggregate, warnings, .. } = self;
+        let Findings { rows, aggregate, warnings, sql, .. } = self;
         rows.capacity() * size_of::<QueryRow>()
             + rows.iter().map(of_row).sum::<usize>()
+            + sql.as_deref().map_or(0, Weigh::heap_bytes)
             + aggregate.as_ref().map_or(0, Bytes::len)
             + warnings.iter().map(|text| size_of::<String>() + ALLOCATION_OVERHEAD + text.capacity()).sum::<usize>()
+    }
+}
+
+impl Weigh for SqlRows {
+    fn heap_bytes(&self) -> usize {
+        let of_column =
+            |it: &Column| size_of::<Column>() + 2 * ALLOCATION_OVERHEAD + it.name.len() + it.type_name.len();
+        let columns: usize = self.columns.iter().map(of_column).sum();
+        size_of::<Self>() + 2 * ALLOCATION_OVERHEAD + columns + self.values.heap_bytes()
     }
 }
 
@@ -146,6 +156,12 @@ impl Cache {
     /// The same for a loaded value.
     pub fn lookup_value(&self, key: &[u8], now: Moment) -> Option<Arc<Kept<Bytes>>> {
         self.lookup_on_shelves(key, now)
+    }
+
+    /// Drops a result that its holder has seen overtaken at the origin, ahead of the feed.
+    pub fn forget_result(&self, key: &[u8]) {
+        let id = self.results.read().get(key).map(|kept| kept.id);
+        id.into_iter().for_each(|id| self.results.write().remove(id));
     }
 
     /// To be taken before a result is computed, and after each space that it reads has its scope.

@@ -63,7 +63,7 @@ impl SpaceOptions {
         check_bound(self.max_staleness)?;
         check_hold(self.clean_wait)?;
         let misfit = match self.source {
-            SpaceSource::Store | SpaceSource::Objects if self.clean_wait.is_some() => {
+            SpaceSource::Store | SpaceSource::Objects | SpaceSource::Postgres if self.clean_wait.is_some() => {
                 "only a loader space has a clean-up wait"
             }
             SpaceSource::Loader if self.quota.is_some() || self.when_full != WhenFull::Refuse => {
@@ -71,6 +71,9 @@ impl SpaceOptions {
             }
             SpaceSource::Objects if self.quota.is_some() || self.when_full != WhenFull::Refuse => {
                 "an object space has no quota"
+            }
+            SpaceSource::Postgres if self.quota.is_some() || self.when_full != WhenFull::Refuse => {
+                "a PostgreSQL space has no quota: the query cache's limits hold for it"
             }
             _ => return Ok(()),
         };
@@ -89,6 +92,8 @@ pub enum SpaceSource {
     Loader,
     /// In blocks at an origin, which the store lists.
     Objects,
+    /// In a PostgreSQL database.
+    Postgres,
 }
 
 impl SpaceSource {
@@ -96,6 +101,8 @@ impl SpaceSource {
     pub fn require(self, wanted: SpaceSource, name: &str) -> Result<(), Refusal> {
         let misfit = match self {
             _ if self == wanted => return Ok(()),
+            _ if wanted == SpaceSource::Postgres => "is not in front of PostgreSQL, so it cannot run SQL",
+            SpaceSource::Postgres => "is in front of PostgreSQL: it holds no keys, and is read with SQL",
             // Its records can be read as any are.
             SpaceSource::Objects if wanted == SpaceSource::Store => return Ok(()),
             SpaceSource::Objects => "is not a loader space: it holds objects",
@@ -112,6 +119,7 @@ impl fmt::Display for SpaceSource {
             SpaceSource::Store => "store",
             SpaceSource::Loader => "loader",
             SpaceSource::Objects => "objects",
+            SpaceSource::Postgres => "postgres",
         })
     }
 }
@@ -157,7 +165,7 @@ pub struct SpaceInfo {
     pub keys: u64,
     /// What counts against the quota, or the sizes of its objects.
     pub bytes: u64,
-    /// Of an object space.
+    /// Of an object space, or without its password of a PostgreSQL space.
     pub origin: Option<String>,
 }
 

@@ -79,6 +79,9 @@ pub enum Refusal {
     Unauthenticated(String),
     #[error("not permitted: the token needs the {right} right on {}", describe_space(space.as_deref()))]
     NotPermitted { right: Right, space: Option<String> },
+    /// PostgreSQL's own refusal, with its SQLSTATE.
+    #[error("PostgreSQL says: {message}")]
+    Postgres { code: String, message: String },
 }
 
 fn describe_space(name: Option<&str>) -> String {

@@ -16,6 +16,7 @@ mod index;
 mod loader;
 mod look;
 mod object;
+mod postgres;
 mod program;
 mod query;
 mod read;
@@ -51,6 +52,10 @@ pub use self::object::{
     Access, BLOCK_FRAME, BLOCKS_AHEAD, Base, BlockCall, BlockFailure, BlockReply, CHORES, Chore, Fate, LEASED_OBJECTS,
     LedgerAnswer, LedgerQuestion, Narrowing, ObjectCommand, ObjectCommit, ObjectStatus,
 };
+pub use self::postgres::{
+    Database, HiddenKeys, Leftover, PostgresAnswer, PostgresCommand, PostgresQuestion, PostgresStatus, StreamState,
+    Streamed, Unseen,
+};
 pub use self::program::{About, Act, Guard, Misfit, Program, Seen, Size, Step};
 pub use self::query::{
     CachedQuery, Delivered, Delivery, NotCached, QueryAnswer, QueryCacheChanges, QueryCacheLimits, QueryCacheMode,
@@ -65,7 +70,7 @@ use crate::codec::counted;
 use crate::feed::Changes;
 use crate::id::{CopyId, CursorId, Position, SpaceId, Token, TransactionId};
 use crate::limits::{SPACE_NAME_BYTES, SPACES};
-use crate::proof::Proof;
+use crate::proof::{Proof, StreamAge};
 use crate::time::LogTime;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -129,6 +134,7 @@ pub enum Request {
         id: CopyId,
         step: BackupStep,
     },
+    Postgres(Box<PostgresQuestion>),
 }
 
 impl Request {
@@ -151,6 +157,7 @@ impl Request {
             Request::Inquire(inquiry) => inquiry.check(),
             Request::Report(edge) => edge.check(),
             Request::Backup { step, .. } => step.check(),
+            Request::Postgres(question) => question.check(),
             Request::Warm(warm) => warm.read.check(),
             Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
@@ -202,7 +209,7 @@ pub enum Reply {
         space: SpaceId,
         max_staleness: Duration,
     },
-    Proof(Proof),
+    Proof(Proof, Vec<StreamAge>),
     Answers(Answers),
     Page(Page),
     Committed {
@@ -228,6 +235,7 @@ pub enum Reply {
     Backup(BackupReply),
     /// By name.
     Tokens(Vec<(String, Rights)>),
+    Postgres(PostgresAnswer),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -88,6 +88,12 @@ pub enum NotCached {
     SeesUncommittedWrites,
     SystemData,
     ChangedMeanwhile,
+    /// PostgreSQL's change stream would not say when the result of the statement changes.
+    Untrackable,
+    /// The change stream is not running, or is further behind than the space's bound.
+    StreamBehind,
+    /// The statement did not see a transaction that has been streamed.
+    CommitNotVisible,
 }
 
 impl NotCached {
@@ -108,6 +114,9 @@ impl NotCached {
             NotCached::SeesUncommittedWrites => ("uncommitted", "the query sees its transaction's pending writes"),
             NotCached::SystemData => ("system_data", "this space does not cache queries on system data"),
             NotCached::ChangedMeanwhile => ("changed", "what the query read may have changed while it ran"),
+            NotCached::Untrackable => ("untrackable", "the change stream would not say when the result changes"),
+            NotCached::StreamBehind => ("stream_behind", "PostgreSQL's change stream is behind, or is not running"),
+            NotCached::CommitNotVisible => ("commit_not_visible", "a streamed commit is not visible in PostgreSQL yet"),
         }
     }
 }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admin::{check_bound, check_new_name};
 use super::{
-    Check, Commit, IndexDefinition, Invalidate, IssuedToken, ObjectCommand, Program, QueryCacheChanges, Refusal,
-    Restore, Seen, SpaceChanges, SpaceOptions, SpaceSource, Work,
+    Check, Commit, IndexDefinition, Invalidate, IssuedToken, ObjectCommand, PostgresCommand, Program,
+    QueryCacheChanges, Refusal, Restore, Seen, SpaceChanges, SpaceOptions, SpaceSource, Work,
 };
 use crate::codec::{self, counted};
 use crate::data::Field;
@@ -84,6 +84,7 @@ pub enum Command {
     RevokeToken {
         name: String,
     },
+    Postgres(Box<PostgresCommand>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -153,6 +154,7 @@ impl Command {
             Command::Object(command) => command.weight(),
             Command::Run(program) => program.size().bytes,
             Command::Restore(restore) => restore.weight(),
+            Command::Postgres(command) => command.weight(),
             Command::CreateIndex { definition, .. } => 2 * SPACE_NAME_BYTES.most as usize + definition.field.len(),
             Command::IssueToken { name, token } => name.len() + token.weight(),
             _ => 2 * SETTING_BYTES.most as usize,
@@ -187,6 +189,9 @@ impl Command {
             Command::CreateSpace { options, .. } if options.source == SpaceSource::Objects => {
                 Err(Refusal::Invalid("an object space needs an origin".to_owned()))
             }
+            Command::CreateSpace { options, .. } if options.source == SpaceSource::Postgres => {
+                Err(Refusal::Invalid("a PostgreSQL space needs a database".to_owned()))
+            }
             Command::CreateSpace { space, options } => {
                 check_new_name(space, "a space")?;
                 options.check()
@@ -210,6 +215,7 @@ impl Command {
             Command::Restore(restore) => restore.check(),
             Command::IssueToken { name, token } => token.check(name),
             Command::RevokeToken { name } => SPACE_NAME_BYTES.check(name.len()),
+            Command::Postgres(command) => command.check(),
             Command::DropIndex { space, name } => SPACE_NAME_BYTES.check(space.len().max(name.len())),
             Command::Configure { name, value } => {
                 SETTING_BYTES.check(name.len())?;

@@ -18,6 +18,7 @@ impl Display for Query {
             Source::Index { name, span } => write!(f, "index {name:?} {span}"),
             Source::Spaces => f.write_str("spaces"),
             Source::Members => f.write_str("members"),
+            Source::Sql(sql) => sql.fmt(f),
         }?;
         self.steps.iter().try_for_each(|step| write!(f, " | {step}"))?;
         match &self.output {

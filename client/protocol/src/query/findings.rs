@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::SqlRows;
 use crate::data::{Content, Fields};
 use crate::limits::ITEM_OVERHEAD;
 
@@ -19,6 +20,8 @@ pub struct Findings {
     pub count_before_limit: Option<u64>,
     pub warnings: Vec<String>,
     pub statistics: Statistics,
+    /// In place of `rows`, from a PostgreSQL space.
+    pub sql: Option<Box<SqlRows>>,
 }
 
 /// A row of a query's result. It has no version: a cached result outlives writes to fields that it did not read.

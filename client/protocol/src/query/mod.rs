@@ -4,6 +4,7 @@
 
 mod display;
 mod findings;
+mod sql;
 mod term;
 
 use std::collections::BTreeSet;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::findings::{Findings, QueryRow, Statistics};
+pub use self::sql::{Column, Form, Sql, SqlRows};
 pub use self::term::{Filter, Operand, Place, Predicate, Span, Term};
 use crate::codec::{self, counted};
 use crate::limits::{QUERY_BYTES, QUERY_STEPS, REQUEST_ITEMS};
@@ -47,9 +49,14 @@ pub struct Query {
 pub enum Source {
     Keys(#[serde(deserialize_with = "counted")] Vec<Operand>),
     Range(Span),
-    Index { name: String, span: Span },
+    Index {
+        name: String,
+        span: Span,
+    },
     Spaces,
     Members,
+    /// Of a PostgreSQL space. It takes no steps.
+    Sql(Sql),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -239,6 +246,10 @@ impl Query {
         matches!(self.source, Source::Spaces | Source::Members)
     }
 
+    pub fn sql(&self) -> Option<&Sql> {
+        if let Source::Sql(sql) = &self.source { Some(sql) } else { None }
+    }
+
     /// Names the query, as asked of `space`, in a cache.
     pub fn cache_key(&self, space: &str) -> Bytes {
         // Room to spare would be kept with the result, and not be weighed.
@@ -256,6 +267,12 @@ impl Query {
     }
 
     pub(crate) fn check(&self) -> Result<(), Refusal> {
+        if let Some(sql) = self.sql() {
+            if !self.steps.is_empty() || self.output != Output::Rows {
+                return Err(Refusal::Invalid("SQL takes no further steps: put them in the statement".to_owned()));
+            }
+            sql.check()?;
+        }
         let listed = self.steps.iter().map(|step| match step {
             Step::Filter(filter) => filter.any_of.len(),
             Step::Follow(prefixes) => prefixes.len(),
@@ -284,7 +301,7 @@ impl Query {
         let (keys, span) = match &self.source {
             Source::Keys(keys) => (&keys[..], None),
             Source::Range(span) | Source::Index { span, .. } => (&[][..], Some(span)),
-            Source::Spaces | Source::Members => (&[][..], None),
+            Source::Spaces | Source::Members | Source::Sql(_) => (&[][..], None),
         };
         let filters = self.steps.iter().filter_map(|step| if let Step::Filter(it) = step { Some(it) } else { None });
         let tested = filters.flat_map(|filter| &filter.any_of).filter_map(|(_, predicate)| predicate.span());

@@ -30,8 +30,9 @@ pub(in crate::cache) struct Codec<K, V> {
 }
 
 impl<K: Serialize, V: Serialize + DeserializeOwned> Codec<K, V> {
-    pub fn new(version: &str) -> Self {
-        let types = codec::encode(&(type_name::<K>(), type_name::<V>(), version));
+    /// A value that depends on tables is shared only with caches that check the age of the same change stream.
+    pub fn new(version: &str, tables_of: Option<&str>) -> Self {
+        let types = codec::encode(&(type_name::<K>(), type_name::<V>(), version, tables_of));
         Self {
             types,
             key_as_json: serde_json::to_vec,
@@ -148,7 +149,7 @@ mod tests {
 
     #[test]
     fn nested_options_are_not_mistaken_for_each_other() {
-        let codec = Codec::<Option<Option<u8>>, Option<Option<u8>>>::new("");
+        let codec = Codec::<Option<Option<u8>>, Option<Option<u8>>>::new("", None);
         assert_ne!(codec.names(&None).unwrap().1, codec.names(&Some(None)).unwrap().1);
         assert!(codec.encode(&Some(None)).is_err());
         for value in [None, Some(Some(0xf6))] {
@@ -158,10 +159,13 @@ mod tests {
 
     #[test]
     fn keys_are_named_as_people_would_type_them_and_never_share_a_slot() {
-        let codec = Codec::<Option<String>, u8>::new("");
+        let codec = Codec::<Option<String>, u8>::new("", None);
         let [absent, text] = [None, Some("null".to_owned())].map(|key| codec.names(&key).unwrap());
         assert!(absent.0 == "null" && text.0 == "null" && absent.1 != text.1);
-        assert_eq!(Codec::<(&str, u8), u8>::new("").names(&("eu", 7)).unwrap().0, r#"["eu",7]"#);
-        assert_ne!(Codec::<u8, u8>::new("1").names(&1).unwrap().1, Codec::<u8, u8>::new("2").names(&1).unwrap().1);
+        assert_eq!(Codec::<(&str, u8), u8>::new("", None).names(&("eu", 7)).unwrap().0, r#"["eu",7]"#);
+        assert_ne!(
+            Codec::<u8, u8>::new("1", None).names(&1).unwrap().1,
+            Codec::<u8, u8>::new("2", None).names(&1).unwrap().1
+        );
     }
 }

@@ -6,6 +6,7 @@ mod follower;
 mod home;
 mod lease;
 mod standing;
+mod tables;
 mod writes;
 
 use std::sync::Arc;
@@ -24,6 +25,7 @@ use self::follower::Registry;
 pub(super) use self::home::Claim;
 pub(super) use self::lease::Lease;
 pub(super) use self::standing::Standing;
+pub(super) use self::tables::without_tables;
 pub(super) use self::writes::{Put, WRITE_ATTEMPTS};
 use super::{CacheKey, Shareable};
 use crate::client::Client;
@@ -39,6 +41,7 @@ pub(super) struct Options {
     pub lease_time: Duration,
     pub intent_time: Duration,
     pub version: String,
+    pub tables_of: Option<String>,
 }
 
 impl Default for Options {
@@ -51,6 +54,7 @@ impl Default for Options {
             lease_time: Duration::from_secs(10),
             intent_time: Duration::from_secs(30),
             version: String::new(),
+            tables_of: None,
         }
     }
 }
@@ -66,6 +70,8 @@ pub(super) struct Expiry<K, V> {
 
 pub(super) struct Cluster<K, V> {
     pub space: Space,
+    /// The PostgreSQL space whose tables its values may depend on.
+    tables: Option<Space>,
     options: Options,
     codec: Codec<K, V>,
     expiry: Expiry<K, V>,
@@ -96,6 +102,10 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
             ))
             .into());
         }
+        let tables = match &options.tables_of {
+            Some(space) => Some(tables::open(client, space).await?),
+            None => None,
+        };
         let Options { max_staleness, clean_wait, .. } = options;
         let wanted = SpaceOptions { source: SpaceSource::Loader, max_staleness, clean_wait, ..SpaceOptions::default() };
         match client.create_space(name, wanted).await {
@@ -120,6 +130,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         Ok(Self {
             backlog: Arc::new(Backlog::new(&space, runtime.clone())),
             space,
+            tables,
             options,
             codec,
             expiry,

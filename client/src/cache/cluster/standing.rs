@@ -65,8 +65,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
     /// Whether a read that starts now is within its bound, without waiting.
     #[inline]
     pub fn is_fresh(&self) -> bool {
-        self.bound()
-            .is_some_and(|bound| self.space.handle.near.cache.freshness().age_within(clock::now(), bound).is_some())
+        self.bound().is_some_and(|bound| self.age(clock::now()).is_some_and(|age| age <= bound))
     }
 
     /// Whether the cluster was found to be out of reach, and has not been heard of since.
@@ -85,6 +84,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         if !self.is_out() {
             let deadline = self.space.handle.deadline(Some(self.options.patience));
             if self.space.follow(deadline).await.is_ok()
+                && self.follow_tables(deadline).await
                 && let Some(bound) = self.bound()
             {
                 proven = timeout_at(deadline, near.prove(start, bound)).await.ok().map(|age| (age, bound));
@@ -94,15 +94,28 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
             }
         }
         let bound = proven.map(|(_, bound)| bound).or_else(|| self.bound()).unwrap_or_default();
-        let any_age = near.cache.freshness().age_within(start, Duration::MAX);
-        let age = proven.map(|(age, _)| age).or(any_age.filter(|&age| age <= bound || self.options.serves_stale));
+        let any_age = self.age(start);
+        // A change stream cannot be hurried, so there is no waiting for one.
+        let proven = proven.filter(|_| self.tables.is_none() || any_age.is_some_and(|age| age <= bound));
+        let age = proven.map(|(age, _)| any_age.map_or(age, |any_age| any_age.max(age)));
+        let age = age.or(any_age.filter(|&age| age <= bound || self.options.serves_stale));
         // The cluster may still have what this process has failed to invalidate.
         let is_proven = proven.is_some() && self.backlog.is_empty();
         Standing { start, bound, age, is_proven, index: near.cache.index() }
     }
 
     pub fn proven_as_of(&self) -> Moment {
-        self.space.handle.near.cache.freshness().as_of()
+        let freshness = self.space.handle.near.cache.freshness();
+        self.tables.iter().map(|tables| freshness.streams.as_of(tables.state.id())).fold(freshness.as_of(), Moment::min)
+    }
+
+    /// Of what is held, for a read that started at `start`.
+    #[inline]
+    fn age(&self, start: Moment) -> Option<Duration> {
+        let freshness = self.space.handle.near.cache.freshness();
+        let age = freshness.age_within(start, Duration::MAX)?;
+        let Some(tables) = &self.tables else { return Some(age) };
+        Some(age.max(freshness.streams.age_within(tables.state.id(), start, Duration::MAX)?))
     }
 
     pub fn outset(&self, standing: &Standing, reads_what_is_held: bool) -> Outset {
@@ -156,6 +169,8 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
     /// Tells a memoized function that is running that it has used a value on these terms, or one that has none.
     pub fn note_use(&self, terms: Option<&Computed<()>>, standing: &Standing) {
         match terms.filter(|_| standing.is_proven) {
+            // A hit of the function's own cache would not check the age of the change stream.
+            _ if self.tables.is_some() => recording::spoil_as_of(standing.as_of()),
             Some(terms) => recording::depend_on(&self.space.handle.near, terms),
             None => recording::spoil(),
         }

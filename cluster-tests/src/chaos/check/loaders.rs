@@ -1,4 +1,4 @@
-//! A loading cache serves only what the origin held, and misses no change for longer than it may.
+//! A loading cache or a PostgreSQL space serves only what the origin held, and misses no change for longer than it may.
 //!
 //! The origin numbers the changes of each key, so a read has missed exactly those with a higher number than its own.
 
@@ -110,6 +110,7 @@ pub fn check_own_changes(ledger: &Ledger<'_>, finding: &mut Finding) {
         finding.checked += 1;
         let is_own = |change: &&Changed<'_>| {
             change.operation.who == got.operation.who
+                && !matches!(change.operation.call, Call::Loading(Errand::Change(Notice::Stream)))
                 && change.visit.sequel == Sequel::Finished
                 && change.operation.end < got.operation.start
         };

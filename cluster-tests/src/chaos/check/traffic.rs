@@ -6,7 +6,7 @@ use super::{Finding, Ledger};
 use crate::chaos::history::{
     Call, Deed, Errand, Notice, ObjectCall, Opened, Operation, Outcome, Place, Sequel, Source, Step, Who,
 };
-use crate::chaos::workload::{bank, cached_queries, loaders, objects, phantoms, redis, write_skew};
+use crate::chaos::workload::{bank, cached_queries, loaders, objects, phantoms, postgres, redis, write_skew};
 
 /// What to count, and the fewest of it in a second, on average. A run of any length needs one.
 type Floor = (&'static str, f64, fn(&Operation) -> bool);
@@ -28,7 +28,7 @@ const EDGE_FLOORS: &[Floor] = &[
 ];
 
 /// For each other workload, by its spaces. Its calls count towards these alone.
-const GROUP_FLOORS: [(&[&str], &[Floor]); 7] = [
+const GROUP_FLOORS: [(&[&str], &[Floor]); 8] = [
     (
         &bank::SPACES,
         &[
@@ -71,6 +71,15 @@ const GROUP_FLOORS: [(&[&str], &[Floor]); 7] = [
             ("processes killed in an update", 0.02, |each| ended(each, Errand::Change(Notice::Update), Sequel::Killed)),
             ("processes killed in a load", 0.02, |each| ended(each, Errand::Load, Sequel::Killed)),
             ("processes stopped in a load", 0.02, |each| ended(each, Errand::Load, Sequel::Stopped)),
+        ],
+    ),
+    (
+        &[postgres::SPACE],
+        &[
+            ("commits in PostgreSQL", 1.0, |each| has_told(each, Notice::Stream)),
+            ("near hits in front of PostgreSQL", 5.0, |each| is_served_from(each, &["near"])),
+            ("hits on a node in front of PostgreSQL", 1.0, |each| is_served_from(each, &["memory", "disk", "peer"])),
+            ("reads that went to PostgreSQL", 1.0, |each| is_served_from(each, &["origin"])),
         ],
     ),
     (

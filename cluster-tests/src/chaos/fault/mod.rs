@@ -4,6 +4,7 @@
 //! nodes, the cluster must recover by itself before the next begins. So it is never asked to survive the loss of a
 //! majority's disks, and it has a quorum for most of the time.
 
+mod database;
 mod edges;
 mod links;
 mod nodes;
@@ -53,6 +54,7 @@ pub enum Fault {
     WipeEdge,
     DeleteCacheFiles,
     FailCacheDisk,
+    CutStream,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +74,7 @@ impl Lane {
 impl Fault {
     pub fn lane(self) -> Lane {
         match self {
-            Fault::ClockJump | Fault::SlowFills => Lane::Hooks,
+            Fault::ClockJump | Fault::SlowFills | Fault::CutStream => Lane::Hooks,
             Fault::PauseClients
             | Fault::PartitionClient
             | Fault::DelayClient
@@ -114,6 +116,7 @@ impl Fault {
             Fault::StalledSubscriber => links::stall_subscriber(stage, episode).await,
             Fault::ClockJump => nodes::jump_clocks(stage, episode).await,
             Fault::SlowFills => nodes::slow_fills(stage, episode).await,
+            Fault::CutStream => database::cut_stream(stage, episode).await,
             Fault::KillEdge => edges::kill(stage, episode).await,
             Fault::PauseEdge => edges::pause(stage, episode).await,
             Fault::CutEdge => edges::cut(stage, episode).await,

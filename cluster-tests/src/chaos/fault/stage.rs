@@ -8,6 +8,7 @@ use freshbound_client::{Client, Role};
 
 use super::Episode;
 use crate::chaos::clients::Clients;
+use crate::chaos::database::Database;
 use crate::chaos::edges::Edges;
 use crate::chaos::history::Stopwatch;
 use crate::cluster::{Cluster, Node};
@@ -22,14 +23,21 @@ pub struct Stage<'a> {
     pub cluster: &'a Cluster,
     pub clients: &'a Clients,
     pub edges: &'a Edges,
+    pub database: Option<&'a Database>,
     pub stopwatch: Stopwatch,
     /// The node that is not a member.
     pub(super) spare: Cell<usize>,
 }
 
 impl<'a> Stage<'a> {
-    pub fn new(cluster: &'a Cluster, clients: &'a Clients, edges: &'a Edges, stopwatch: Stopwatch) -> Self {
-        Self { cluster, clients, edges, stopwatch, spare: Cell::new(VOTERS) }
+    pub fn new(
+        cluster: &'a Cluster,
+        clients: &'a Clients,
+        edges: &'a Edges,
+        database: Option<&'a Database>,
+        stopwatch: Stopwatch,
+    ) -> Self {
+        Self { cluster, clients, edges, database, stopwatch, spare: Cell::new(VOTERS) }
     }
 
     pub fn members(&self) -> Vec<&'a Node> {

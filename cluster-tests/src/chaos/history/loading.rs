@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Errand {
-    /// A read of the cache, with this bound.
+    /// A read of the cache or of a PostgreSQL space, with this bound.
     Get(Duration),
     /// A run of the loader.
     Load,
@@ -21,6 +21,8 @@ pub enum Notice {
     Update,
     Invalidate,
     InvalidateTag,
+    /// Nobody tells it: the change is committed in PostgreSQL.
+    Stream,
 }
 
 /// What a key holds in the origin after `number` changes. Before the first, its text is the key itself.
@@ -66,6 +68,7 @@ impl fmt::Display for Errand {
             Errand::Change(Notice::Update) => f.write_str("change the origin in an update"),
             Errand::Change(Notice::Invalidate) => f.write_str("change the origin and invalidate the key"),
             Errand::Change(Notice::InvalidateTag) => f.write_str("change the origin and invalidate the tag"),
+            Errand::Change(Notice::Stream) => f.write_str("commit in PostgreSQL"),
         }
     }
 }

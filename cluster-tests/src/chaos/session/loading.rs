@@ -195,6 +195,7 @@ async fn tell(cache: &Revisions, key: &str, notice: Notice, change: impl Future<
             change.await;
             cache.invalidate_tag(tag_of(key)).await
         }
+        Notice::Stream => unreachable!("only PostgreSQL streams its changes"),
     }
 }
 

@@ -4,6 +4,7 @@ mod loading;
 mod object;
 mod query;
 mod redis;
+mod sql;
 mod transaction;
 
 use std::ops::Range;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 
 pub use self::loading::{Loading, Site};
 pub use self::redis::{Exchange, Redis, Request};
+pub use self::sql::{Commit, Route, Sql};
 pub use self::transaction::Attempt;
 use super::history::{
     Call, Cells, Change, Condition, Operation, Outcome, PLAIN, Read, Sight, Slice, Stopwatch, Who, Write,
@@ -49,6 +51,7 @@ pub struct Session {
     pub noticeboard: Noticeboard,
     pub loading: Loading,
     pub redis: Redis,
+    pub sql: Sql,
     /// The milliseconds from which each read's time limit is drawn. `None` leaves it to the client.
     pub read_timeout: Option<Range<u64>>,
     pub is_audit: bool,

@@ -8,6 +8,7 @@ mod counters;
 pub mod loaders;
 pub mod objects;
 pub mod phantoms;
+pub mod postgres;
 mod records;
 pub mod redis;
 mod registers;
@@ -34,6 +35,7 @@ pub const WORKLOADS: &[&dyn Workload] = &[
     &loaders::Loaders,
     &objects::Objects,
     &redis::Redis,
+    &postgres::Postgres,
 ];
 
 /// No workload gives a key longer than this to live, so the audit can wait for all of them to expire.

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use freshbound_protocol::id::NodeId;
 use freshbound_protocol::message::{Admin, EdgeStatus, Failure, Member, Write};
+use freshbound_protocol::proof::StreamAge;
 use freshbound_protocol::time::LogTime;
 use serde::{Deserialize, Serialize};
 
@@ -89,6 +90,7 @@ pub(super) enum Reply {
     ReadIndex {
         index: u64,
         log_time: LogTime,
+        streams: Vec<StreamAge>,
     },
     Committed {
         index: u64,

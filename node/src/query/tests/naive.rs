@@ -98,7 +98,7 @@ fn source(query: &Query, own: &BTreeMap<Bytes, Content>, indexes: &[IndexDefinit
             rows.sort_by(|one, other| compare(one, other, &term, false));
             rows
         }
-        Source::Spaces | Source::Members => unreachable!(),
+        Source::Spaces | Source::Members | Source::Sql(_) => unreachable!(),
     }
 }
 

@@ -8,6 +8,7 @@ pub(super) mod backups;
 pub(super) mod edges;
 pub(super) mod loaders;
 pub(super) mod objects;
+pub(super) mod postgres;
 pub(super) mod programs;
 pub(super) mod queries;
 pub(super) mod transactions;
@@ -26,12 +27,13 @@ use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
     Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
     IndexState, Intent, Invalidate, LedgerAnswer, LedgerQuestion, LoaderReply, LoaderStatus, LoaderStep, Matches,
-    Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page, QueryCacheChanges,
-    QueryStatus, Read, Refusal, Reply, Request, Right, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions,
-    SpaceSource, Subject, TransactionStatus, Warm, Warming, Welcome, WhenFull, Write,
+    Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page, PostgresAnswer,
+    PostgresCommand, PostgresQuestion, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Right, Role, Row,
+    Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Warm, Warming,
+    Welcome, WhenFull, Write,
 };
 use crate::message::{BackupReply, BackupStep, Restore, RestoreStep};
-use crate::proof::Proof;
+use crate::proof::{Proof, StreamAge};
 use crate::query::Query;
 use crate::range::{ByteRange, Slice};
 use crate::time::LogTime;
@@ -133,6 +135,7 @@ pub(super) fn requests() -> Table<Request> {
             "14 01 's 01 01 'k 000000 0000 02",
         ),
         (Request::Backup { id: CopyId(4), step: BackupStep::Close }, "15 04 02"),
+        (Request::Postgres(Box::new(PostgresQuestion::Leftovers("s".into()))), "16 02 01 's"),
     ]
 }
 
@@ -171,6 +174,7 @@ pub(super) fn commands() -> Table<Command> {
             "0e 01 't 'dddddddddddddddddddddddddddddddd 0100 01 01 's 01",
         ),
         (Command::RevokeToken { name: "t".into() }, "0f 01 't"),
+        (Command::Postgres(Box::new(PostgresCommand::Uninstalled(SpaceId(4)))), "10 04 04"),
     ]
 }
 
@@ -285,7 +289,10 @@ pub(super) fn replies() -> Table<Reply> {
     vec![
         (Reply::Done, "00"),
         (Reply::Subscribed { space: SpaceId(4), max_staleness: SPAN }, "01 04 0203"),
-        (Reply::Proof(Proof { age: SPAN, log_time }), "02 0203 0a"),
+        (
+            Reply::Proof(Proof { age: SPAN, log_time }, vec![StreamAge { space: SpaceId(4), age: SPAN }]),
+            "02 0203 0a 01 04 0203",
+        ),
         (
             Reply::Answers(Answers { space: SpaceId(4), age: SPAN, log_time, answers: vec![answer] }),
             "03 04 0203 0a 01 01 06 010b 00 01 'v 02 07",
@@ -308,7 +315,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Members(vec![member]), "09 01 05 03 'a:1 03 0104 0100"),
         (
             Reply::Query(queries::answer(Delivered::Whole(Default::default()))),
-            "0a 00 0000000000 00000000000000 0203 02 0104 0406",
+            "0a 00 0000000000 00000000000000 00 0203 02 0104 0406",
         ),
         (Reply::Matches(Matches { keys: vec![KEY], tier: Tier::Transaction, age: SPAN }), "0b 01 01 'k 03 0203"),
         (Reply::Transaction(transaction), "0c 040506070809"),
@@ -322,6 +329,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Warmed(vec![Some(4)]), "14 01 0104"),
         (Reply::Backup(BackupReply::End), "15 02"),
         (Reply::Tokens(vec![("t".into(), access::token().rights)]), "16 01 01 't 0100 01 01 's 01"),
+        (Reply::Postgres(PostgresAnswer::Fit), "17 00"),
     ]
 }
 
@@ -359,6 +367,7 @@ pub(super) fn refusals() -> Table<Refusal> {
         (Refusal::Restoring, "0f"),
         (Refusal::Unauthenticated("why".into()), "10 03 'why"),
         (Refusal::NotPermitted { right: Right::Write, space: Some("s".into()) }, "11 01 01 01 's"),
+        (Refusal::Postgres { code: "c".into(), message: "m".into() }, "12 01 'c 01 'm"),
     ]
 }
 

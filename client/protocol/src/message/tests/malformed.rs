@@ -6,7 +6,7 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, backups, edges, loaders, objects, programs, queries, transactions};
+use super::golden::{self, backups, edges, loaders, objects, postgres, programs, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
 use crate::id::{CopyId, SpaceId, TransactionId, Version, WriterId};
@@ -69,10 +69,15 @@ fn calls() -> Vec<Vec<u8>> {
     let loads = values(loaders::steps()).map(|step| Request::Loader(Box::new(loaders::call(step))));
     let requests = values(golden::requests()).chain(values(golden::admin_requests()).map(Request::Admin));
     let on_objects = values(objects::commands()).map(|command| Command::Object(Box::new(command)));
+    let on_postgres = values(postgres::commands()).map(|command| Command::Postgres(Box::new(command)));
     let acts = values(programs::looks()).map(Act::Look).chain(values(programs::edits()).map(Act::Edit));
     let runs = acts.map(|act| Command::Run(programs::of(act).into()));
-    let writes =
-        values(golden::commands()).chain(on_objects).chain(runs).map(write).chain([mutate(values(golden::actions()))]);
+    let writes = values(golden::commands())
+        .chain(on_objects)
+        .chain(on_postgres)
+        .chain(runs)
+        .map(write)
+        .chain([mutate(values(golden::actions()))]);
     let restores = values(backups::restore_steps()).map(|step| Box::new(Restore { id: CopyId(1), step }));
     let inquiries = values(edges::inquiries()).map(|inquiry| Request::Inquire(Box::new(inquiry)));
     requests

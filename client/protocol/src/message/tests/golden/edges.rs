@@ -65,7 +65,7 @@ fn what_edges_ask_is_pinned() {
         ),
         (
             Finding::Query { answer, checks: vec![("s".into(), checks)] },
-            "01 00 0000000000 00000000000000 0203 02 0104 0406 01 01 's 01 00 01 'k 00",
+            "01 00 0000000000 00000000000000 00 0203 02 0104 0406 01 01 's 01 00 01 'k 00",
         ),
         (Finding::IsHeld(true), "02 01"),
         (Finding::Seen { seen: vec![true.into()], true_at: 7 }, "03 01 0002 07"),

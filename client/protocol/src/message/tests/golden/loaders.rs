@@ -58,5 +58,10 @@ fn loader_spaces_are_pinned() {
     pin_variants(replies());
     pin_variants(vec![(IfBusy::Wait, "00"), (IfBusy::Return, "01"), (IfBusy::LoadAnyway, "02")]);
     pin_variants(vec![(Subject::Key(KEY), "00 01 'k"), (Subject::Tag(KEY), "01 01 'k"), (Subject::All, "02")]);
-    pin_variants(vec![(SpaceSource::Store, "00"), (SpaceSource::Loader, "01"), (SpaceSource::Objects, "02")]);
+    pin_variants(vec![
+        (SpaceSource::Store, "00"),
+        (SpaceSource::Loader, "01"),
+        (SpaceSource::Objects, "02"),
+        (SpaceSource::Postgres, "03"),
+    ]);
 }

@@ -14,7 +14,7 @@ use crate::message::{
 };
 use crate::order::Kind;
 use crate::query::{
-    Findings, Operand, Output, Place, Predicate, Query, QueryRow, Source, Span, Statistics, Step, Term,
+    Findings, Operand, Output, Place, Predicate, Query, QueryRow, Source, Span, Sql, Statistics, Step, Term,
 };
 use crate::range::ByteRange;
 use crate::time::LogTime;
@@ -41,6 +41,7 @@ pub fn sources() -> Table<Source> {
         (Source::Index { name: "i".into(), span: Span::prefix("p") }, "02 01 'i 01 00 01 'p"),
         (Source::Spaces, "03"),
         (Source::Members, "04"),
+        (Source::Sql(Sql::Table("t".into())), "05 02 01 't"),
     ]
 }
 
@@ -107,15 +108,16 @@ pub fn delivered() -> Table<Delivered> {
         count_before_limit: Some(5),
         warnings: vec!["w".into()],
         statistics,
+        sql: None,
     };
     let mut tracker = Tracker::new([], 1);
     tracker.add(SpaceId(3), Part::Fields(ByteRange::starting_at("f")), ByteRange::between("a", "b"));
     let dependencies = Arc::new(tracker.finish());
     let computed = Computed { result: Arc::default(), dependencies, deadline: Some(LogTime(11)), true_at: 7 };
     vec![
-        (Delivered::Whole(findings.into()), "00 01 01 'k 01 00 01 'v 04 01 01 'a 0105 01 01 'w 0a0b0c0d0e 0203"),
-        (Delivered::ToKeep(computed), "01 0000000000 00000000000000 01 03 01 01 'f 00 01 01 'a 01 01 'b 010b 07"),
-        (Delivered::Batch { findings: Arc::default(), is_last: true }, "02 0000000000 00000000000000 01"),
+        (Delivered::Whole(findings.into()), "00 01 01 'k 01 00 01 'v 04 01 01 'a 0105 01 01 'w 0a0b0c0d0e 0203 00"),
+        (Delivered::ToKeep(computed), "01 0000000000 00000000000000 00 01 03 01 01 'f 00 01 01 'a 01 01 'b 010b 07"),
+        (Delivered::Batch { findings: Arc::default(), is_last: true }, "02 0000000000 00000000000000 00 01"),
     ]
 }
 
@@ -153,6 +155,9 @@ fn every_part_of_a_result_is_pinned() {
         (NotCached::SeesUncommittedWrites, "07"),
         (NotCached::SystemData, "08"),
         (NotCached::ChangedMeanwhile, "09"),
+        (NotCached::Untrackable, "0a"),
+        (NotCached::StreamBehind, "0b"),
+        (NotCached::CommitNotVisible, "0c"),
     ]);
 }
 

@@ -6,12 +6,15 @@
 //!
 //! A read notes its start, calls [`Freshness::age_within`], and only then looks in a cache or the store.
 
+mod streams;
+
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::streams::{StreamAge, Streams};
 use crate::planted::Bug;
 use crate::time::{LogTime, Moment};
 
@@ -44,6 +47,19 @@ pub fn aged(age: Duration, start: Moment, now: Moment) -> Duration {
     age.saturating_add(elapsed + elapsed / (DRIFT as u32 - 1) + Duration::from_nanos(1))
 }
 
+/// The age, for a read that started at `start`, of a proof that is dated `as_of`.
+#[inline]
+fn age_of(as_of: Moment, start: Moment) -> Option<Duration> {
+    let elapsed = start.0.saturating_sub(as_of.0);
+    let age = if elapsed < 0 { 0 } else { elapsed.saturating_add(elapsed / (DRIFT - 1) + 1) };
+    (as_of.0 != NEVER).then(|| Duration::from_nanos(age.unsigned_abs()))
+}
+
+/// The date of a proof that upstream gave as `age` old. That is true time, and a fast clock counts more.
+fn date_of(asked: Moment, age: Duration) -> Moment {
+    asked - age - drift_in(age)
+}
+
 /// A request for a proof. The holder keeps it until the answer comes.
 #[derive(Clone, Copy, Debug)]
 pub struct Ask {
@@ -70,11 +86,13 @@ pub struct Freshness {
     /// Log time less this machine's clock, in microseconds, erring late.
     log_time_offset: AtomicI64,
     log_time_reached: AtomicU64,
+    pub streams: Streams,
 }
 
 impl Default for Freshness {
     fn default() -> Self {
-        Self { as_of: NEVER.into(), wanted: NEVER.into(), log_time_offset: 0.into(), log_time_reached: 0.into() }
+        let (log_time_offset, log_time_reached, streams) = Default::default();
+        Self { as_of: NEVER.into(), wanted: NEVER.into(), log_time_offset, log_time_reached, streams }
     }
 }
 
@@ -84,16 +102,11 @@ impl Freshness {
     /// The age is zero only if the proof was asked for after the start, so a bound of zero is linearizable.
     #[inline]
     pub fn age_within(&self, start: Moment, bound: Duration) -> Option<Duration> {
-        let as_of = self.as_of.load(Acquire);
-        if as_of == NEVER {
-            return None;
-        }
-        let elapsed = start.0.saturating_sub(as_of);
-        let age = if elapsed < 0 { 0 } else { elapsed.saturating_add(elapsed / (DRIFT - 1) + 1) };
-        Some(Duration::from_nanos(age.unsigned_abs())).filter(|age| *age <= bound)
+        age_of(self.as_of(), start).filter(|age| *age <= bound)
     }
 
     /// The holder reflects every write that was acknowledged before this. With no proof, it is the earliest moment.
+    #[inline]
     pub fn as_of(&self) -> Moment {
         Moment(self.as_of.load(Acquire))
     }
@@ -122,13 +135,13 @@ impl Freshness {
         let asked = if Bug::ProofStampedOnReceipt.is_planted() { received } else { ask.asked };
         let log_time = i64::try_from(proof.log_time.0).unwrap_or(i64::MAX);
         self.log_time_offset.store(log_time.saturating_sub(asked.0 / 1000), Relaxed);
-        // The age is in true time, and a fast clock counts more than that between the proof and the ask.
-        self.as_of.fetch_max((asked - proof.age - drift_in(proof.age)).0, Release);
+        self.as_of.fetch_max(date_of(asked, proof.age).0, Release);
     }
 
     /// Forgets the proof, after a gap in the feed.
     pub fn revoke(&self) {
         self.as_of.store(NEVER, Release);
+        self.streams.revoke();
     }
 
     /// Notes the log time of the holder's position.
