@@ -4,6 +4,7 @@ mod handshakes;
 mod redis;
 mod revocation;
 mod rights;
+mod tls;
 
 use std::fmt::Debug;
 
@@ -40,6 +41,7 @@ async fn every_way_in_needs_a_token_and_every_call_a_right() {
         revocation::ends_open_connections(&scene).await;
     }
     assert!(redis::is_closed(&mut silent).await, "a connection that shows no token has little time");
+    redis::can_be_the_source_of_an_import(&cluster).await;
     handshakes::the_command_line_manages_tokens(&cluster).await;
 }
 

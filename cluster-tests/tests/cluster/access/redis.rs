@@ -1,7 +1,7 @@
 //! Tokens and rights on the Redis port.
 
 use cluster_tests::resp::{Frame, RespClient};
-use cluster_tests::{PATIENCE, within};
+use cluster_tests::{Cluster, PATIENCE, within};
 
 use super::{ADMIN, Scene, issue};
 
@@ -93,4 +93,14 @@ pub async fn rights_hold(scene: &Scene<'_>) {
     let value = vec![b'v'; 6 << 20];
     admin.call(&[b"SET", &b"large"[..], &value]).await.unwrap();
     assert!(admin.call(&["GET", "large"]).await.unwrap() == Frame::Blob('$', value));
+}
+
+/// The import speaks TLS and shows a token on both sides.
+pub async fn can_be_the_source_of_an_import(cluster: &Cluster) {
+    let source = format!("rediss://default:{ADMIN}@{}/2", cluster.node(0).resp_address());
+    let import = || cluster.cli(["import", &source, "--space", "theirs"]);
+    let untrusted = import().run().await.exited(3);
+    assert!(untrusted.stderr.contains("certificate") && !untrusted.stderr.contains(ADMIN), "{untrusted:?}");
+    import().env("SSL_CERT_FILE", cluster.directory().join("ca.pem")).run().await.success();
+    assert_eq!(cluster.cli(["get", "secret", "--space", "theirs"]).run().await.success().stdout.trim(), "3");
 }

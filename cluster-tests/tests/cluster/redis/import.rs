@@ -110,7 +110,8 @@ fn list(words: &[&str]) -> String {
 async fn a_source_that_cannot_be_used_is_explained_without_its_password() {
     let url = |address| format!("redis://me:secret@{address}");
     let silent = pretend(|_| String::new()).await;
-    fails(&format!("rediss://me:secret@{silent}"), &[], 2, "TLS").await;
+    let no_tls = pretend(|_| String::new()).await;
+    fails(&format!("rediss://me:secret@{no_tls}"), &["--timeout", "200ms"], 3, "did not answer").await;
     fails(&format!("redis:/me:secret@{silent}"), &[], 2, "expected redis://").await;
     fails(&format!("redis://me:secret#1@{silent}"), &[], 2, "%23").await;
     fails(&format!("{}/first", url(silent)), &[], 2, "DB is a number").await;

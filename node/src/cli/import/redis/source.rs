@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use freshbound_client::socket::Credentials;
 use redis::aio::MultiplexedConnection;
 use redis::{
     AsyncConnectionConfig, Client, ErrorKind, FromRedisValue, InfoDict, Pipeline, RedisError, RedisResult, Value,
 };
 use tokio::time::timeout;
 
+use crate::access::TlsFiles;
 use crate::cli::Failure;
 use crate::cli::output::rough_time;
 
@@ -19,7 +21,10 @@ const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// One reply may hold several megabytes.
 const DEFAULT_REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct Address(Client);
+pub(super) struct Address {
+    client: Client,
+    has_tls: bool,
+}
 
 impl Address {
     pub fn parse(url: &str) -> Result<Self, Failure> {
@@ -27,25 +32,27 @@ impl Address {
         let malformed = || {
             refuse(&format!("expected {FORM}, where DB is a number. In a password, write / ? # % as %2F %3F %23 %25"))
         };
-        match url.split_once("://").ok_or_else(malformed)?.0.to_ascii_lowercase().as_str() {
-            "redis" => {}
-            "rediss" => return Err(refuse("rediss:// needs TLS, which is not offered; use redis:// through a tunnel")),
+        let (scheme, rest) = url.split_once("://").ok_or_else(malformed)?;
+        let has_tls = match scheme.to_ascii_lowercase().as_str() {
+            "redis" => false,
+            "rediss" => true,
             _ => return Err(refuse(&format!("the source must be a file or {FORM}"))),
-        }
+        };
         // Either would end the host early, and part of a password would be taken for the port.
         if url.contains(['?', '#']) {
             return Err(malformed());
         }
-        Client::open(url).ok().map(Self).filter(|address| address.database() >= 0).ok_or_else(malformed)
+        let address = Client::open(format!("redis://{rest}")).ok().map(|client| Self { client, has_tls });
+        address.filter(|address| address.database() >= 0).ok_or_else(malformed)
     }
 
     pub fn database(&self) -> i64 {
-        self.0.get_connection_info().redis_settings().db()
+        self.client.get_connection_info().redis_settings().db()
     }
 
     /// The host and port alone.
     pub fn name(&self) -> String {
-        self.0.get_connection_info().addr().to_string()
+        self.client.get_connection_info().addr().to_string()
     }
 
     async fn within<T>(&self, limit: Duration, call: impl Future<Output = RedisResult<T>>) -> Result<T, Failure> {
@@ -58,7 +65,7 @@ impl Address {
         let error = first.map_or(error, |(_, error)| error.into());
         let says = |what: &str| format!("the Redis at {} {what}", self.name());
         // A server may quote the command that it refuses.
-        let password = self.0.get_connection_info().redis_settings().password();
+        let password = self.client.get_connection_info().redis_settings().password();
         let cause = error.detail().map_or_else(|| error.to_string(), str::to_owned);
         let cause = Some(cause).filter(|text| password.is_none_or(|password| !text.contains(password)));
         let with_cause = |what| says(what) + &cause.map(|cause| format!(": {cause}")).unwrap_or_default();
@@ -96,7 +103,14 @@ pub(super) struct Survey {
 impl Source {
     pub async fn connect(address: Address, limit: Option<Duration>) -> Result<Self, Failure> {
         let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let connecting = address.0.get_multiplexed_async_connection_with_config(&config);
+        let tls = address.has_tls.then(|| TlsFiles::default().client()).transpose()?;
+        let connecting = async {
+            let socket = Credentials { token: None, tls }.connect(&address.name()).await?;
+            let settings = address.client.get_connection_info().redis_settings();
+            let (connection, driver) = MultiplexedConnection::new_with_config(settings, socket, config).await?;
+            tokio::spawn(driver);
+            Ok(connection)
+        };
         let connection = address.within(limit.unwrap_or(DEFAULT_CONNECT_TIMEOUT), connecting).await?;
         Ok(Self { address, connection, reply_timeout: limit.unwrap_or(DEFAULT_REPLY_TIMEOUT) })
     }
