@@ -44,7 +44,8 @@ pub struct Wire {
     inbox: BytesMut,
     outbox: BytesMut,
     limit: Limit,
-    has_grown: bool,
+    /// The most that the inbox and the outbox have held since they were last given back.
+    peaks: [usize; 2],
     /// What is still to come of a message that was discarded.
     unwanted: usize,
 }
@@ -52,9 +53,9 @@ pub struct Wire {
 impl Wire {
     /// It takes only frames the size of a handshake, until [`Wire::allow`] is called.
     pub fn new(socket: impl Into<Socket>) -> io::Result<Self> {
-        let (mut socket, (inbox, outbox, has_grown, unwanted)) = (socket.into(), Default::default());
+        let (mut socket, (inbox, outbox, peaks, unwanted)) = (socket.into(), Default::default());
         socket.tcp().set_nodelay(true)?;
-        Ok(Self { socket, inbox, outbox, limit: frame::HELLO, has_grown, unwanted })
+        Ok(Self { socket, inbox, outbox, limit: frame::HELLO, peaks, unwanted })
     }
 
     /// Resolves the host's name anew, connects and shakes hands.
@@ -102,6 +103,13 @@ impl Wire {
         self.inbox.len()
     }
 
+    /// About the memory of its buffers, leaving out what an idle connection may keep.
+    pub fn footprint(&mut self) -> usize {
+        self.release_idle_buffers();
+        let held = [self.inbox.len(), self.outbox.len()].into_iter().zip(self.peaks);
+        held.map(|(now, peak)| if peak > LARGEST_IDLE_BUFFER { peak } else { now }).sum()
+    }
+
     /// The next message, if it has arrived.
     pub fn take<T: DeserializeOwned>(&mut self) -> Result<Option<T>, WireError> {
         self.take_with(|message| Ok(codec::decode(message)?))
@@ -125,6 +133,7 @@ impl Wire {
     pub fn discard_unfinished(&mut self) {
         if let Some(come) = self.unfinished().map(<[u8]>::len) {
             self.unwanted = std::mem::take(&mut self.inbox).get_u32() as usize - come;
+            self.peaks[0] = 0;
         }
     }
 
@@ -190,9 +199,10 @@ impl Wire {
     }
 
     fn release_idle_buffers(&mut self) {
-        self.has_grown |= self.inbox.len().max(self.outbox.len()) > LARGEST_IDLE_BUFFER;
-        if self.has_grown && self.inbox.is_empty() && self.outbox.is_empty() {
-            (self.inbox, self.outbox, self.has_grown) = Default::default();
+        self.peaks = [self.peaks[0].max(self.inbox.len()), self.peaks[1].max(self.outbox.len())];
+        if self.peaks.iter().any(|&peak| peak > LARGEST_IDLE_BUFFER) && self.inbox.is_empty() && self.outbox.is_empty()
+        {
+            (self.inbox, self.outbox, self.peaks) = Default::default();
         }
     }
 }

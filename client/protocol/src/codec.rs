@@ -9,6 +9,7 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use bincode::config::standard;
+use bincode::enc::write::SizeWriter;
 use bytes::{BufMut, BytesMut};
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -43,6 +44,13 @@ pub fn try_encode<T: Serialize>(value: &T) -> Option<Vec<u8>> {
 
 pub fn encode_into<T: Serialize>(value: &T, buffer: &mut BytesMut) {
     bincode::serde::encode_into_std_write(value, &mut buffer.writer(), standard()).expect("our types can be encoded");
+}
+
+/// How many bytes its encoding has. Nothing is copied.
+pub fn length_of<T: Serialize>(value: &T) -> usize {
+    let mut counter = SizeWriter::default();
+    bincode::serde::encode_into_writer(value, &mut counter, standard()).expect("our types can be encoded");
+    counter.bytes_written
 }
 
 /// Decodes all of `bytes`. The result shares no memory with them.

@@ -43,6 +43,9 @@ pub(super) struct Calls {
     unsent_others: BTreeSet<Rank>,
     /// Those that have been moved from an earlier connection.
     moved: HashSet<Rank>,
+    /// A write was turned back. The node takes no later one until the floor has passed it, so new ones wait until all
+    /// that were sent are answered.
+    has_gap: bool,
 }
 
 impl Calls {
@@ -60,6 +63,7 @@ impl Calls {
             unsent_writes: BTreeSet::new(),
             unsent_others: BTreeSet::new(),
             moved: HashSet::new(),
+            has_gap: false,
         }
     }
 
@@ -79,8 +83,7 @@ impl Calls {
     /// The next call to send. Writes wait while there is no `proven_index`: sent to a node that is cut off, their
     /// outcome would be unknown, and stamped with an old index they could be too old to judge.
     pub fn next_unsent(&mut self, proven_index: Option<u64>, now: Instant) -> Option<Call> {
-        let rank =
-            self.unsent_others.pop_first().or_else(|| proven_index.and_then(|_| self.unsent_writes.pop_first()))?;
+        let rank = self.unsent_others.pop_first().or_else(|| proven_index.and_then(|_| self.next_write()))?;
         let id = self.new_call_id();
         self.by_call.insert(id, rank);
         let pending = self.pending.get_mut(&rank).expect("an unsent job is pending");
@@ -102,15 +105,23 @@ impl Calls {
         Some(Call { id, timeout_ms: u32::try_from(left.as_millis() + 1).unwrap_or(u32::MAX), request })
     }
 
+    fn next_write(&mut self) -> Option<Rank> {
+        self.has_gap &= !self.by_sequence.is_empty();
+        let is_due = !self.has_gap || self.pending[self.unsent_writes.first()?].stamp.is_some();
+        if is_due { self.unsent_writes.pop_first() } else { None }
+    }
+
     /// The job that a reply is for, unless it has lapsed or been sent again.
     pub fn find(&self, call: u64) -> Option<(Rank, &Job)> {
         let rank = *self.by_call.get(&call)?;
         Some((rank, &self.pending[&rank].submission.job))
     }
 
-    /// Whether an attempt came before the job's latest.
-    pub fn was_sent_before(&self, rank: Rank) -> bool {
-        self.pending[&rank].attempts > 1
+    /// Fails a write that the node had no room for. That says nothing of an earlier attempt.
+    pub fn turn_back(&mut self, rank: Rank, cause: String) {
+        let error = if self.pending[&rank].attempts > 1 { Error::OutcomeUnknown } else { Error::Overloaded };
+        self.has_gap = true;
+        self.finish(rank, Err(error(cause)));
     }
 
     pub fn finish(&mut self, rank: Rank, result: Answered) {

@@ -226,20 +226,11 @@ impl Driver {
         Ok(())
     }
 
-    fn answer(&mut self, call: u64, mut result: Result<Reply, Failure>) {
+    fn answer(&mut self, call: u64, result: Result<Reply, Failure>) {
         let Some((rank, job)) = self.calls.find(call) else { return self.subscriptions.rechecked(call, result) };
-        if let Err(Failure::Overloaded(cause)) = &result
-            && self.calls.was_sent_before(rank)
-        {
-            // The refusal says nothing of an earlier attempt.
-            match job {
-                Job::Write(_) => return self.calls.finish(rank, Err(Error::OutcomeUnknown(cause.clone()))),
-                Job::Request(Request::Write(_)) => result = Err(Failure::Unavailable(cause.clone())),
-                Job::Request(_) | Job::Subscribe(_) => {}
-            }
-        }
         match (job, &result) {
             (Job::Write(_), Err(Failure::OutOfOrder | Failure::Unavailable(_))) => return self.calls.resend_writes(),
+            (Job::Write(_), Err(Failure::Overloaded(cause))) => return self.calls.turn_back(rank, cause.clone()),
             (Job::Write(_) | Job::Request(Request::Write(_)), Ok(_)) => {
                 // Proofs can be slow behind a deep pipeline, which a move would only send again.
                 if let Some(since) = self.connection.as_mut().and_then(|connection| connection.in_doubt_since.as_mut())

@@ -18,6 +18,7 @@ mod loaders;
 mod members;
 mod monitoring;
 mod objects;
+mod overload;
 mod postgres;
 mod queries;
 mod redis;

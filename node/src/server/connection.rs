@@ -3,6 +3,8 @@
 //! Calls run at once and finish in any order. A finished call reflects no more than the node's position, and its reply
 //! is queued only behind the feed up to there. That order is what lets the client keep its own promise.
 
+mod admission;
+
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::pin::pin;
@@ -20,7 +22,9 @@ use futures_util::{FutureExt, StreamExt};
 use serde::Serialize;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
+use self::admission::{Gap, only_reads};
 use super::calls::{self, Finished, Ready, Submit};
+use super::load::Share;
 use super::node::Node;
 use super::session::Session;
 use super::{admin, backups};
@@ -46,6 +50,15 @@ struct Slip {
     id: u64,
     deadline: Instant,
     bytes: usize,
+    /// Whether its reply is in `bytes` too, as it is once that has had to wait.
+    is_weighed: bool,
+    only_reads: bool,
+}
+
+impl Slip {
+    fn new(id: u64, deadline: Instant, bytes: usize) -> Self {
+        Self { id, deadline, bytes, is_weighed: false, only_reads: false }
+    }
 }
 
 /// What a call that holds up those behind it was waiting for.
@@ -69,6 +82,8 @@ pub(super) struct Connection<'a> {
     /// Finished calls, each with the log index that the feed must reach before its reply.
     replies: VecDeque<(u64, Slip, Finished)>,
     call_bytes: usize,
+    share: Share<'a>,
+    gap: Option<Gap>,
     session: Session<'a>,
     /// The members' addresses, as the client was last told.
     addresses: Vec<String>,
@@ -90,6 +105,8 @@ impl<'a> Connection<'a> {
             finished: Vec::new(),
             replies: VecDeque::new(),
             call_bytes: 0,
+            share: Share::new(node),
+            gap: None,
             session: Session::new(node, is_edge),
             addresses: Vec::new(),
             is_draining: false,
@@ -157,6 +174,7 @@ impl<'a> Connection<'a> {
                 self.finished.push(finished);
             }
             self.send();
+            self.settle_share();
             if !(was_full && self.has_room()) {
                 return Ok(());
             }
@@ -183,10 +201,11 @@ impl<'a> Connection<'a> {
             Request::Write(write) => write.command.memory(),
             other => other.weight(),
         };
-        let slip = Slip { id, deadline: Instant::now() + Duration::from_millis(timeout_ms.into()), bytes };
+        let deadline = Instant::now() + Duration::from_millis(timeout_ms.into());
+        let slip = Slip { only_reads: only_reads(&request), ..Slip::new(id, deadline, bytes) };
         self.call_bytes += bytes;
-        if let Err(refusal) = calls::check(&request, pass) {
-            self.finished.push((slip, Err(refusal.into())));
+        if let Err(failure) = calls::check(&request, pass).map_err(Failure::from).and_then(|()| self.admit(&request)) {
+            self.finished.push((slip, Err(failure)));
             return Ok(());
         }
         let (turns, timing) = (self.session.read_turns.clone(), Timing { start: arrived, deadline: slip.deadline });
@@ -299,7 +318,7 @@ impl<'a> Connection<'a> {
             if let Some(subscriber) = &mut self.subscriber {
                 subscriber.send_position(|message| self.wire.queue(&message));
             }
-            match finished {
+            match self.unless_too_large(slip, finished) {
                 Ok(Ready::Reply { reply, .. }) => self.reply(slip, Ok(reply)),
                 Ok(Ready::Subscribe(space)) => self.subscribe(slip, space),
                 Err(failure) => self.reply(slip, Err(failure)),
@@ -349,7 +368,7 @@ fn decode(message: &[u8], is_edge: bool) -> Result<Result<Call, (Slip, Refusal)>
     match codec::decode_request(message) {
         Ok(call) => Ok(Ok(call)),
         Err(cause) if is_edge => {
-            let slip = Slip { id: codec::decode_prefix(message)?.0, deadline: Instant::now(), bytes: 0 };
+            let slip = Slip::new(codec::decode_prefix(message)?.0, Instant::now(), 0);
             Ok(Err((slip, Refusal::Invalid(format!("an edge's upstream cannot take the request: {cause}")))))
         }
         Err(cause) => Err(cause.into()),

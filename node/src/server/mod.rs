@@ -10,6 +10,7 @@ mod calls;
 mod connection;
 mod http;
 mod listener;
+mod load;
 mod node;
 mod resp;
 mod session;

@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::backups::Backups;
+use super::load::Load;
 use crate::access::{Doorkeeper, Security};
 use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
@@ -41,6 +42,7 @@ pub(super) struct Node {
     pub transactions: Arc<Transactions>,
     pub backups: Backups,
     pub clients: TaskTracker,
+    pub load: Load,
     /// Tells connections to finish their calls and close.
     pub stopping: CancellationToken,
 }
@@ -93,6 +95,7 @@ impl Node {
             source,
             holder,
             clients: TaskTracker::new(),
+            load: Load::default(),
             stopping: CancellationToken::new(),
         })
     }

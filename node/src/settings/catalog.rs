@@ -254,6 +254,18 @@ pub(super) const CATALOG: &[Definition] = &[
         meaning: "connections that a node serves at once",
         assign: |settings, text| count(1, text).map(|count| settings.max_connections = count),
     },
+    Definition {
+        name: "server.max_calls",
+        default: "16384",
+        meaning: "calls that a node works on at once; it refuses further ones as overloaded",
+        assign: |settings, text| count(1, text).map(|count| settings.max_calls = count),
+    },
+    Definition {
+        name: "server.max_call_memory",
+        default: "10%",
+        meaning: "memory of requests and replies over all connections, in bytes or as a share of memory",
+        assign: |settings, text| size_or_share(text).map(|bytes| settings.call_memory = bytes),
+    },
 ];
 
 /// What the catalog's defaults are written over.
@@ -281,6 +293,8 @@ const BLANK: Settings = Settings {
     log_max_size: 0,
     feed_history: 0,
     max_connections: 0,
+    max_calls: 0,
+    call_memory: 0,
     revocation_bound: Duration::ZERO,
     resp_timeout: Duration::ZERO,
     resp_waiting_replies: 0,

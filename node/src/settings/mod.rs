@@ -54,6 +54,8 @@ pub struct Settings {
     pub log_max_size: u64,
     pub feed_history: u64,
     pub max_connections: usize,
+    pub max_calls: usize,
+    pub call_memory: u64,
     pub revocation_bound: Duration,
     pub resp_timeout: Duration,
     pub resp_waiting_replies: usize,

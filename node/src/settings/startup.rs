@@ -105,7 +105,7 @@ mod tests {
     use std::collections::BTreeMap;
     use std::ffi::OsString;
 
-    use super::{CATALOG, Settings, Startup};
+    use super::{Settings, Startup};
 
     fn pairs<T: for<'a> From<&'a str>>(pairs: &[(&str, &str)]) -> impl Iterator<Item = (T, T)> {
         pairs.iter().map(|&(name, value)| (name.into(), value.into()))
@@ -130,8 +130,9 @@ mod tests {
             ..Settings::default()
         };
         assert_eq!(startup.resolve(&cluster), expected);
-        let sources: Vec<_> =
-            startup.describe(&cluster).into_iter().skip(CATALOG.len() - 5).map(|setting| setting.source).collect();
+        let described = startup.describe(&cluster);
+        let sources = ["store.write_buffer", "log.retain", "log.max_size", "feed.history", "server.max_connections"]
+            .map(|name| &described.iter().find(|setting| setting.name == name).unwrap().source);
         assert_eq!(sources, ["default", "file", "environment", "cluster", "flag"]);
     }
 

@@ -24,15 +24,20 @@ use tokio::time::timeout;
 
 use super::Server;
 use super::identity::{Identity, STRANGERS_BYTES};
+use super::job::overloaded;
 use super::pipeline::Pipeline;
 use super::reply::Reply;
 use super::session::Session;
 use super::tracking::Tracking;
 use crate::cache::Turns;
+use crate::server::load::{ALLOWANCE, Share, Shortage};
 use crate::server::node::Node;
 
 /// The input's buffer is given up when it has grown past this for a large request.
 const MOST_IDLE_BYTES: usize = 1 << 20;
+
+/// While the node is short of memory, the unfinished input and the replies that a connection may have waiting.
+const MOST_BYTES_IN_SHORTAGE: usize = 4 * ALLOWANCE;
 
 /// How long a client may take nothing, when its replies are at their ceiling or the connection is closing.
 const LONGEST_STALL: Duration = Duration::from_secs(2);
@@ -51,6 +56,8 @@ pub(super) struct Connection<'a> {
     /// The commands at the end of the pipeline that only look.
     looks_in_log: usize,
     most_waiting: usize,
+    input_bytes: usize,
+    share: Share<'a>,
 }
 
 impl<'a> Connection<'a> {
@@ -71,6 +78,8 @@ impl<'a> Connection<'a> {
             has_timed_out: false,
             looks_in_log: 0,
             most_waiting: node.holder.schema().settings.resp_waiting_replies,
+            input_bytes: 0,
+            share: Share::new(node),
         }
     }
 
@@ -88,6 +97,7 @@ impl<'a> Connection<'a> {
         let (mut input, mut parser, node, socket) = (BytesMut::new(), Parser::default(), self.node, self.socket);
         let mut stopping = pin!(node.stopping.cancelled());
         while !self.session.is_quitting {
+            self.input_bytes = input.len();
             match parser.next(&input) {
                 Ok(Some(request)) => {
                     let length = request.length;
@@ -98,6 +108,11 @@ impl<'a> Connection<'a> {
                 }
                 Ok(None) if input.len() > STRANGERS_BYTES && self.session.identity.is_stranger() => {
                     self.reply(Reply::error("Protocol error: unauthenticated bulk length"));
+                    break;
+                }
+                Ok(None) if input.len() > MOST_BYTES_IN_SHORTAGE && self.share.lacks_memory() => {
+                    self.reply(overloaded(&self.share.refuse(Shortage::Memory)));
+                    self.input_bytes = 0;
                     break;
                 }
                 Ok(None) => {
@@ -162,24 +177,41 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    /// Waits until another command may be taken.
+    /// Waits until another command may be taken. In an overloaded node a pipeline is slowed before any of it is refused.
     async fn make_room(&mut self) -> io::Result<()> {
-        while self.pipeline.is_full() {
+        while self.pipeline.is_full() || (!self.pipeline.is_empty() && self.shortage(0).is_some()) {
             self.attend(pin!(pending::<()>())).await?;
         }
         self.send_excess().await
     }
 
+    /// What the node lacks for one more write, of this many bytes.
+    fn shortage(&self, bytes: usize) -> Option<Shortage> {
+        let (commands, held) = self.pipeline.held();
+        self.share.shortage(commands, held + bytes)
+    }
+
     /// A client may send a whole pipeline before it reads, so waiting for it here could last for ever.
     async fn send_excess(&mut self) -> io::Result<()> {
-        let most_waiting = if self.session.identity.is_stranger() { STRANGERS_BYTES } else { self.most_waiting };
-        while self.session.outbox.len() > most_waiting {
+        while self.has_excess() {
             timeout(LONGEST_STALL, self.session.outbox.send(self.socket)).await.inspect_err(|_| {
                 let id = self.session.client.id;
-                tracing::warn!("closing Redis client {id}, which reads nothing and is past resp.max_waiting_replies");
+                tracing::warn!(
+                    "closing Redis client {id}, which reads nothing and is past resp.max_waiting_replies or \
+                     server.max_call_memory"
+                );
             })??;
         }
         Ok(())
+    }
+
+    /// Also declares what the connection holds.
+    fn has_excess(&mut self) -> bool {
+        let ((commands, sent), waiting) = (self.pipeline.held(), self.session.outbox.len());
+        let queued = self.session.choices.queue.as_ref().map_or(0, |queue| queue.size.bytes);
+        self.share.declare(commands, self.input_bytes + queued + sent + waiting);
+        waiting > if self.session.identity.is_stranger() { STRANGERS_BYTES } else { self.most_waiting }
+            || (waiting > MOST_BYTES_IN_SHORTAGE && self.share.lacks_memory())
     }
 
     /// Does one thing that is due, or else gives the result of `wanted`.

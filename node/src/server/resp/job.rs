@@ -78,6 +78,10 @@ pub(super) fn not_done(cause: &str) -> Reply {
     Reply::Error(format!("TRYAGAIN nothing was read or changed: {cause}"))
 }
 
+pub(super) fn overloaded(cause: &str) -> Reply {
+    Reply::Error(format!("OVERLOADED nothing was read or changed: {cause}"))
+}
+
 pub(super) fn aborted(cause: impl std::fmt::Display) -> Reply {
     Reply::Error(format!("EXECABORT Transaction discarded because of: {cause}"))
 }

@@ -52,6 +52,11 @@ impl<'a> Pipeline<'a> {
         self.sent.is_empty()
     }
 
+    /// Its commands, and the bytes of their requests.
+    pub fn held(&self) -> (usize, usize) {
+        (self.commands, self.bytes)
+    }
+
     pub fn is_full(&self) -> bool {
         self.commands >= CALLS_IN_FLIGHT || self.bytes as u64 >= REQUEST_BYTES.most
     }

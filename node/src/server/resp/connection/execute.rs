@@ -18,9 +18,10 @@ use tokio::time::timeout;
 use super::Connection;
 use crate::access::authorize_program;
 use crate::server::calls::cause_of_delay;
+use crate::server::load::{ALLOWANCE, Shortage};
 use crate::server::resp::SPACES;
 use crate::server::resp::commands::{self, Call, Command, Plan, Run};
-use crate::server::resp::job::{Assembly, Job, Part, aborted, not_done};
+use crate::server::resp::job::{Assembly, Job, Part, aborted, not_done, overloaded};
 use crate::server::resp::pipeline::Sent;
 use crate::server::resp::reply::{Protocol, Reply};
 use crate::server::resp::tracking::Tracking;
@@ -72,6 +73,13 @@ impl Connection<'_> {
             && let Err(refusal) = queue.count(request, matches!(command.run, Run::Control(_)))
         {
             self.refuse(refusal.into());
+            return Ok(());
+        }
+        if let (Run::Data(_), Some(queue)) = (command.run, &choices.queue)
+            && queue.size.bytes >= ALLOWANCE
+            && self.share.lacks_memory()
+        {
+            self.refuse(overloaded(&self.share.refuse(Shortage::Memory)));
             return Ok(());
         }
         let reply = match (command.run, &mut choices.queue) {
@@ -183,9 +191,18 @@ impl Connection<'_> {
         let may_join_log = !self.pipeline.is_empty() && self.looks_in_log <= MOST_LOOKS_IN_LOG;
         if only_looks && (!may_join_log || job.program.steps.iter().any(is_listing)) {
             match self.look(job.program.clone(), self.session.choices.bound).await? {
+                Ok((seen, _))
+                    if self.share.lacks_memory() && seen.iter().map(Seen::weight).sum::<usize>() >= ALLOWANCE =>
+                {
+                    self.reply(overloaded(&self.share.refuse(Shortage::Memory)));
+                }
                 Ok((seen, index)) => self.finish(job, seen, index, Version::default()),
                 Err(failure) => self.reply(job.assembly.fail(failure, false)),
             }
+            return Ok(());
+        }
+        if let Some(shortage) = self.shortage(bytes).filter(|_| self.pipeline.is_empty()) {
+            self.reply(overloaded(&self.share.refuse(shortage)));
             return Ok(());
         }
         match self.in_time(self.node.holder.prove(self.arrived, OLDEST_PROOF_FOR_WRITES)).await? {
