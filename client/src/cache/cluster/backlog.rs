@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use freshbound_protocol::id::Token;
 use freshbound_protocol::limits::KEY_BYTES;
-use freshbound_protocol::message::{Command, Intent, Invalidate, Subject};
+use freshbound_protocol::message::{Command, Intent, Invalidate, Refusal, Subject};
 use parking_lot::Mutex;
 use tokio::runtime;
 
@@ -89,7 +89,8 @@ impl Backlog {
         {
             match log(&handle, &self.space, subjects.clone(), None).await {
                 Ok(_) => {}
-                Err(Error::Refused(refusal)) => {
+                // A token that is turned away now may be taken again, as when nodes are being given a new one.
+                Err(Error::Refused(refusal)) if !matches!(refusal, Refusal::Unauthenticated(_)) => {
                     tracing::warn!(space = self.space, "an invalidation is given up: {refusal}")
                 }
                 Err(_) => {

@@ -103,7 +103,10 @@ fn is_new_work(request: &Request) -> bool {
         Request::Loader(call) => call.forwarded_at.is_none(),
         Request::Write(write) => !matches!(
             write.command,
-            Command::Commit(Commit::Of(_)) | Command::Configure { .. } | Command::RevokeToken { .. }
+            Command::Commit(Commit::Of(_))
+                | Command::Invalidate(_)
+                | Command::Configure { .. }
+                | Command::RevokeToken { .. }
         ),
         _ => true,
     }
