@@ -26,7 +26,7 @@ pub(super) struct Serve {
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
     /// The address to listen on, for clients and nodes alike
-    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address, default_value = "127.0.0.1:7400")]
     listen: String,
     /// The address at which others reach this node [default: the one it listens on]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
