@@ -127,10 +127,14 @@ enum Command {
 
 /// Runs a command line, whose first word is the program's name.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let Arguments { command, target, json } = match Arguments::try_parse_from(args) {
+    let args: Vec<OsString> = args.into_iter().collect();
+    let Arguments { command, target, json } = match Arguments::try_parse_from(&args) {
         Ok(arguments) => arguments,
         Err(usage) => {
-            usage.print().ok();
+            match without_passwords(&usage.to_string(), &args) {
+                Some(redacted) => output::note(redacted.trim_end()),
+                None => drop(usage.print()),
+            }
             return if usage.use_stderr() { ExitCode::from(failure::BAD_INPUT) } else { ExitCode::SUCCESS };
         }
     };
@@ -139,6 +143,17 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(out),
     }
+}
+
+/// clap quotes an argument that is out of place. `None` if none that `text` quotes can hold a password.
+fn without_passwords(text: &str, args: &[OsString]) -> Option<String> {
+    let may_hold_one = |arg: &&str| arg.contains("password=") || (arg.contains("://") && arg.contains('@'));
+    // Of `--flag=VALUE`, it may quote only the value.
+    let value =
+        |arg| str::strip_prefix(arg, "--").and_then(|flag| flag.split_once('=')).map_or(arg, |(_, value)| value);
+    let secrets = args.iter().filter_map(|arg| arg.to_str()).map(value).filter(may_hold_one);
+    Some(secrets.fold(text.to_owned(), |text, secret| text.replace(secret, "<URL>")))
+        .filter(|redacted| redacted != text)
 }
 
 impl Command {

@@ -11,10 +11,10 @@ use tokio::time::{Instant, sleep};
 use super::Error;
 use super::wire::{Session, USUAL_PATIENCE};
 
-/// Setting up waits for locks and for running transactions, each for 20 s at most.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// For a lock, or for the running transactions. Then the trouble is reported, and the wait begins again.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const WAIT_STEP: Duration = Duration::from_millis(20);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// An SQL expression that names this run of this server, and the database. A crash can lose commits that were already
 /// visible, with nothing streamed. It keeps the time of the start if only a backend died, but it resets the statistics.
@@ -32,10 +32,10 @@ const SIGHT: &str = concat!(
     " as server, (
         select string_agg(version, ' ' order by version) from (
             select xmin::text from pg_publication where pubname = $1
-            union all select p.xmin::text from pg_proc p where proname in ('publish', 'on_ddl')
+            union all select p.xmin::text from pg_proc p where proname in ('mend', 'after_ddl', 'make_way', 'before_alter')
                 and pronamespace = (select oid from pg_namespace where nspname = $1)
             union all select xmin::text from pg_event_trigger where starts_with(evtname, $1 || '_') and evtenabled = 'A'
-        ) parts (version) having count(*) = 6
+        ) parts (version) having count(*) = 8
     ) as installation,
     (pg_current_wal_lsn() - '0/0')::int8 as written,
     (confirmed_flush_lsn - '0/0')::int8 as confirmed,
@@ -65,12 +65,20 @@ impl Sight {
     pub fn doubt(&self, state: &StreamState) -> Option<&'static str> {
         let doubts = [
             (state.server.is_empty(), "it has not been set up yet"),
-            (self.server != state.server || self.written < state.lsn, "the server was restarted or replaced"),
+            (
+                self.server != state.server || self.written < state.lsn,
+                "the server was restarted or replaced, or its statistics were reset",
+            ),
             (self.confirmed.is_none(), "its slot is lost"),
             (self.confirmed > Some(state.lsn), "something else has read from its slot"),
-            (self.installation.as_ref() != Some(&state.installation), "its publication or triggers were changed"),
+            (!self.is_intact(state), "its publication or triggers were changed"),
         ];
         doubts.into_iter().find_map(|(holds, doubt)| holds.then_some(doubt))
+    }
+
+    /// Whether the publication and the triggers are as they were.
+    pub fn is_intact(&self, state: &StreamState) -> bool {
+        self.installation.as_ref() == Some(&state.installation)
     }
 
     pub fn lag_bytes(&self) -> Option<u64> {
@@ -92,34 +100,68 @@ impl Installation {
         control.ask_one(SIGHT, &[&self.0]).await
     }
 
-    /// Sets everything up anew. Each commit that the new slot does not stream is visible by the time this returns.
-    pub async fn install(&self, control: &mut Session) -> Result<StreamState, Error> {
-        const CREATE_SLOT: &str = "select pg_create_logical_replication_slot($1, 'pgoutput')";
+    /// Makes a new slot, and the rest too unless that `is_intact`. Each commit that the slot will not stream is visible
+    /// by the time this returns.
+    pub async fn install(&self, control: &mut Session, is_intact: bool) -> Result<StreamState, Error> {
         let name = &self.0;
-        self.uninstall(control).await?;
-        control.patience = PATIENCE;
-        control.run(&include_str!("install.sql").replace("$name", name)).await?;
-        // DDL that began before the triggers were there does not fire them.
-        outwait_transactions(control).await?;
-        // The second time takes out a table that lost its identity while the first waited for its lock.
-        control.run(&format!("select {name}.publish(true); select {name}.publish(true)")).await?;
-        control.ask::<IgnoredAny>(CREATE_SLOT, &[name]).await?;
-        outwait_transactions(control).await?;
+        if is_intact {
+            self.drop_slot(control).await?;
+        } else {
+            self.uninstall(control).await?;
+            control.run(&include_str!("install.sql").replace("$name", name)).await?;
+            // DDL that began before the triggers were there does not fire them.
+            outwait_transactions(control).await?;
+        }
+        self.publish_tables(control).await?;
+        // This waits for running transactions, and holds up nobody.
+        control.patience = 2 * LONGEST_WAIT;
+        let limit = format!("set local lock_timeout = {}", LONGEST_WAIT.as_millis());
+        control.run(&format!("{limit}; select pg_create_logical_replication_slot('{name}', 'pgoutput')")).await?;
         control.patience = USUAL_PATIENCE;
+        outwait_transactions(control).await?;
         let Sight { server, installation, confirmed, .. } = self.look(control).await?;
         let (installation, lsn) = installation.zip(confirmed).ok_or_else(Error::unexpected)?;
         Ok(StreamState { server, installation, lsn, unseen: Vec::new() })
     }
 
     pub async fn uninstall(&self, control: &mut Session) -> Result<(), Error> {
-        const DROP_SLOT: &str = "select pg_drop_replication_slot($1) from pg_replication_slots where slot_name = $1";
         let name = &self.0;
-        self.free_slot(control).await?;
-        control.ask::<IgnoredAny>(DROP_SLOT, &[name]).await?;
+        self.drop_slot(control).await?;
         let triggers = format!("drop event trigger if exists {name}_start, {name}_drop, {name}_end");
-        control
-            .run(&format!("{triggers}; drop publication if exists {name}; drop schema if exists {name} cascade"))
-            .await
+        let rest = format!("drop publication if exists {name}; drop schema if exists {name} cascade");
+        run_giving_way(control, &format!("{triggers}; {rest}"), "its publication").await
+    }
+
+    /// Each in a transaction of its own, so that no lock is held while another is waited for.
+    async fn publish_tables(&self, control: &mut Session) -> Result<(), Error> {
+        #[derive(Deserialize)]
+        struct Table {
+            id: u32,
+            name: String,
+        }
+        const LACKING: &str = "
+            select c.oid::int8 as id, c.oid::regclass::text as name from pg_class c
+            where relkind = 'r' and relpersistence = 'p' and c.oid >= 16384
+                and (relreplident = 'f' or exists (
+                    select from pg_index where indrelid = c.oid and (indisprimary or indisreplident)
+                ))
+                and not exists (
+                    select from pg_publication_rel join pg_publication p on p.oid = prpubid
+                    where pubname = $1 and prrelid = c.oid
+                )";
+        for Table { id, name } in control.ask(LACKING, &[&self.0]).await? {
+            // The lock keeps its identity as it is, and lets writers go on.
+            let lock = format!("lock table only {name} in share update exclusive mode");
+            let script = format!("set local synchronous_commit = off; {lock}; select {}.mend({id}, true)", self.0);
+            run_giving_way(control, &script, &name).await?;
+        }
+        Ok(())
+    }
+
+    async fn drop_slot(&self, control: &mut Session) -> Result<(), Error> {
+        const DROP: &str = "select pg_drop_replication_slot($1) from pg_replication_slots where slot_name = $1";
+        self.free_slot(control).await?;
+        control.ask::<IgnoredAny>(DROP, &[&self.0]).await.map(drop)
     }
 
     /// Ends the connection that has the slot. It is an earlier leader's, or one that was cut without a word.
@@ -128,6 +170,21 @@ impl Installation {
             "select pg_terminate_backend(active_pid, 3000) from pg_replication_slots where slot_name = $1";
         control.ask::<IgnoredAny>(END, &[&self.0]).await.map(drop)
     }
+}
+
+/// Runs a script that locks `subject`. Whoever comes later waits behind it, so it soon gives up, and tries again.
+async fn run_giving_way(control: &mut Session, script: &str, subject: &str) -> Result<(), Error> {
+    const LOCK_TIMEOUT_OR_DEADLOCK: [&str; 2] = ["55P03", "40P01"];
+    // Only the check for a deadlock makes autovacuum give way.
+    let script = format!("set local deadlock_timeout = 50; set local lock_timeout = 150; {script}");
+    let deadline = Instant::now() + LONGEST_WAIT;
+    while Instant::now() < deadline {
+        match control.run(&script).await {
+            Err(Error::Server { code, .. }) if LOCK_TIMEOUT_OR_DEADLOCK.contains(&&*code) => sleep(RETRY_PAUSE).await,
+            done => return done,
+        }
+    }
+    Err(Error::Broken(format!("another transaction has {subject} locked")))
 }
 
 /// Waits until every transaction that has written so far is over.

@@ -69,7 +69,7 @@ impl Data {
             }
             PostgresCommand::Reconnect { space, database } => {
                 let (id, known) = self.catalog.postgres_space(&space)?;
-                let (turn, state) = (known.turn, StreamState::default());
+                let (turn, state) = (known.turn, StreamState { server: String::new(), ..known.stream.clone() });
                 let known = PostgresSpace { database, reconnections: known.reconnections + 1, ..known.clone() };
                 self.catalog.postgres.insert(id, known);
                 self.take_streamed(Streamed { space: id, turn, state, keys: None }, writer)

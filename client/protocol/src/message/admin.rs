@@ -262,8 +262,10 @@ pub(super) fn check_new_name(name: &str, of: &str) -> Result<(), Refusal> {
     if name.starts_with(char::is_alphanumeric) && name.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c)) {
         return Ok(());
     }
+    // One that was put in the wrong place may hold a password.
+    let name = if name.contains("://") { "a URL".to_owned() } else { format!("{name:?}") };
     Err(Refusal::Invalid(format!(
-        "{name:?} cannot name {of}: start with a letter or digit, and go on with those or any of - _ . :"
+        "{name} cannot name {of}: start with a letter or digit, and go on with those or any of - _ . :"
     )))
 }
 

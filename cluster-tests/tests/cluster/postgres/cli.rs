@@ -29,6 +29,8 @@ async fn a_space_is_checked_made_queried_and_dropped_without_a_trace_or_a_word_o
     let wrong = run(&["space", "create", "shop", "--postgres", &reader.replace("2@", "22@")], 2).await.stderr;
     assert!(wrong.contains("password authentication failed"), "{wrong}");
     run(&["space", "create", "shop", "--postgres", &reader.replace("2@", "2/@")], 2).await;
+    run(&["space", "create", "shop", &reader], 2).await;
+    run(&["space", "create", &reader], 2).await;
     assert_eq!(postgres.number(OURS).await, 0);
 
     postgres.stop().await;

@@ -36,6 +36,25 @@ async fn a_statement_depends_on_the_tables_that_it_read_through_joins_views_and_
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_table_is_not_missed_for_being_read_by_a_parallel_worker() {
+    let shop = Shop::open(
+        "alter database postgres set parallel_setup_cost = 0; alter database postgres set parallel_tuple_cost = 0;
+         alter database postgres set parallel_leader_participation = off;
+         alter table products set (parallel_workers = 2);
+         create function ordered(int) returns bigint language plpgsql stable parallel safe cost 100000
+             as $$ begin return (select count(*) from orders where product = $1); end $$;",
+    )
+    .await;
+    let statement = "select sum(ordered(id)) from products";
+    let plan = shop.postgres.connect().await.query(&format!("explain {statement}"), &[]).await.unwrap();
+    assert!(plan.iter().any(|line| line.get::<_, &str>(0).contains("Gather")), "{plan:?}");
+    assert_eq!(shop.warm(statement).await, 2);
+    shop.write("delete from orders").await;
+    assert_eq!(shop.read(statement).await, (0, false));
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_look_up_depends_on_its_row_alone() {
     let shop = Shop::open(
         "create table prices (amount numeric primary key, stock int); insert into prices values (1.0, 1);
@@ -127,7 +146,7 @@ async fn tables_are_published_as_they_come_and_go_and_no_write_ever_fails() {
     for (loss, cure) in [
         ("alter table late drop constraint late_pkey", "alter table late add primary key (n)"),
         ("alter table late replica identity nothing", "alter table late replica identity full"),
-        ("alter table late set unlogged", "alter table late set logged"),
+        ("alter table only public.late add m int, set unlogged", "alter table late set logged"),
         (
             "create unique index u on late (n); alter table late replica identity using index u; drop index u",
             "alter table late replica identity default",
@@ -141,7 +160,15 @@ async fn tables_are_published_as_they_come_and_go_and_no_write_ever_fails() {
         assert_eq!(shop.read("select max(n) from late").await, (before + 1, false), "{cure}");
     }
 
+    // DDL under a snapshot that is older than the table's place in the publication.
+    let old = shop.postgres.connect().await;
+    old.batch_execute("begin isolation level repeatable read; select 1").await.unwrap();
+    shop.write("alter table bare add primary key (n); create table newer (n int primary key)").await;
+    old.batch_execute("alter table bare drop constraint bare_pkey; alter table newer drop n; commit").await.unwrap();
+    shop.write("update bare set n = 3; delete from newer").await;
+
     shop.warm("select max(n) from late").await;
+    change("create temp view glance as select 1; drop view glance").await;
     change("create temp table scratch (n int primary key); alter table scratch add m text; drop table scratch").await;
     assert!(shop.read("select max(n) from late").await.1, "a temporary table is nobody else's business");
 }
@@ -179,6 +206,7 @@ async fn what_cannot_be_tracked_runs_uncached_and_says_why() {
         ("select id from products tablesample bernoulli (50)", untrackable, "bernoulli()"),
         ("select CURRENT_DATE", time, "current_date"),
         ("select date 'today'", time, "'now'"),
+        ("select (timestamptz '2020-01-01').age", time, "age()"),
         ("table recent", time, "now()"),
         ("select p.label from products p", time, "timeofday()"),
         ("select 1 <<< 2", time, "current_date"),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cluster_tests::postgres::Postgres;
 use cluster_tests::{Cluster, eventually};
-use freshbound_client::{Cache, CacheBuilder, InCluster, Tier, tag_table};
+use freshbound_client::{Cache, CacheBuilder, Database, InCluster, Tier, tag_table};
 use tokio::time::Instant;
 
 use super::{SHOP, Shop, after_the_bound};
@@ -37,7 +37,12 @@ async fn a_value_that_is_tagged_with_a_table_ends_with_any_write_to_it() {
     postgres.run(SHOP).await;
     postgres.run("create table parts (id int primary key) partition by hash (id); create table bare (n int)").await;
     postgres.run("create table part partition of parts for values with (modulus 1, remainder 0)").await;
+    // The policy hides every partition from the space's reader, and none from the loader.
+    postgres.run("alter table parts enable row level security; create role reader login password 'p'").await;
+    postgres.run("grant pg_read_all_data to reader").await;
+    let database = Database::new(relay.url()).reader(format!("postgres://reader:p@{}/postgres", postgres.address()));
     let shop = Shop::on(postgres, cluster, &relay.url()).await;
+    shop.client.reconnect_postgres_space("shop", database).await.unwrap();
     let cache = counts(&shop.postgres, shop.client.cache("counts").tables_of("shop")).await;
     let until_near = async |table, count| {
         eventually("it is kept", async || Ok(read(&cache, table).await == (count, Tier::Near))).await

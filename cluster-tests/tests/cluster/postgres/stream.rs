@@ -2,7 +2,7 @@
 
 use cluster_tests::postgres::Postgres;
 use cluster_tests::{Cluster, eventually};
-use freshbound_client::{Error, NotCached, Tier};
+use freshbound_client::{Database, Error, NotCached, SpaceOptions, Tier};
 use tokio::time::Instant;
 
 use super::{BOUND, SHOP, Shop, after_the_bound, catch_up, number, stock, warm};
@@ -140,6 +140,50 @@ async fn a_huge_transaction_or_row_is_widened_to_its_table_and_an_idle_slot_move
         Ok(shop.postgres.number("select (restart_lsn - '0/0')::int8 from pg_replication_slots").await >= written)
     })
     .await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_change_that_cannot_be_decoded_is_passed_over_with_a_new_slot() {
+    let (postgres, cluster) = tokio::join!(Postgres::start(&[]), Cluster::start(1));
+    postgres.run("create database old template template0 encoding 'WIN1252'").await;
+    let url = postgres.url() + "?dbname=old";
+    let writer = cluster_tests::postgres::connect(&url).await.unwrap();
+    writer.batch_execute(SHOP).await.unwrap();
+    let shop = Shop::on(postgres, cluster, &url).await;
+    assert_eq!(shop.warm(TOTAL).await, 60);
+    writer.batch_execute(r"insert into products values (4, convert_from('\x81', 'WIN1252'), 1)").await.unwrap();
+    catch_up(&shop.space).await;
+    assert_eq!(shop.warm(TOTAL).await, 61);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn setting_up_and_cleaning_up_give_way_to_the_users_transactions() {
+    let shop = Shop::open("").await;
+    let (first, second) = (shop.postgres.connect().await, shop.postgres.connect().await);
+    let waits = "select count(*) from pg_locks where not granted";
+    let until_waiting =
+        async || eventually("the leader waits", async || Ok(shop.postgres.number(waits).await > 0)).await;
+
+    // Its publication is in use until this ends, and DDL that comes later must not queue behind the attempt to drop it.
+    first.batch_execute("begin; create table one (id int primary key)").await.unwrap();
+    shop.client.drop_space("shop").await.unwrap();
+    until_waiting().await;
+    second.batch_execute("set lock_timeout = '10s'; create table two (id int primary key)").await.unwrap();
+    first.batch_execute("commit").await.unwrap();
+    eventually("it is gone", async || Ok(shop.client.postgres_leftovers("shop").await?.is_empty())).await;
+
+    // The leader holds no lock on one table while it waits for another.
+    first.batch_execute("begin; lock table two in share mode").await.unwrap();
+    let (database, options) = (Database::new(shop.postgres.url()), SpaceOptions::default());
+    let lock_the_rest = async {
+        until_waiting().await;
+        first.batch_execute("set local deadlock_timeout = 1; lock table products, orders, one; commit").await.unwrap();
+    };
+    let (status, ()) = tokio::join!(shop.client.create_postgres_space("shop", database, options), lock_the_rest);
+    assert_eq!(status.unwrap().trouble, None);
+    assert_eq!(shop.warm("select count(*) from two").await, 0);
 }
 
 #[tokio::test]

@@ -119,7 +119,7 @@ impl Names {
     /// `function` is the one whose body this is.
     fn add(&mut self, text: &str, function: Option<&str>) -> Result<(), Obstacle> {
         self.lower_case_text.extend([&text.to_lowercase(), " "]);
-        let mut last = Token::Sign(' ');
+        let (mut before_last, mut last) = (Token::Sign(' '), Token::Sign(' '));
         for token in tokens(text) {
             let fault = match (&last, &token, function) {
                 (_, Token::Word(word), _) if TIME_KEYWORDS.contains(&&**word) => return Err(reads_time(word)),
@@ -138,10 +138,14 @@ impl Names {
                 _ => {
                     match (&last, &token) {
                         (Token::Word(word), Token::Sign('(')) => self.before_brackets.insert(word.clone()),
+                        // After a bracket, a function of any type can be.
+                        (Token::Sign('.'), Token::Word(word)) if before_last == Token::Sign(')') => {
+                            self.before_brackets.insert(word.clone())
+                        }
                         (Token::Sign('.'), Token::Word(word)) => self.after_dots.insert(word.clone()),
                         _ => false,
                     };
-                    last = token;
+                    before_last = std::mem::replace(&mut last, token);
                     continue;
                 }
             };

@@ -76,10 +76,13 @@ impl Described {
 
     /// A statement that locks the table and its partitions, and reads nothing.
     pub fn table_statement(&self) -> Result<String, Error> {
-        // Only running it would show what its functions read.
-        if self.kind == 'v' {
-            return Err(Error::invalid(format!("{} is a view: name the tables that it reads", self.name)));
+        let name = &self.name;
+        match self.kind {
+            // Only running it would show what its functions read.
+            'v' => Err(Error::invalid(format!("{name} is a view: name the tables that it reads"))),
+            // A query would pass over the partitions that a policy hides from the reader.
+            'r' | 'p' => Ok(format!("lock table {name} in access share mode")),
+            _ => Ok(format!("select from {name} limit 0")),
         }
-        Ok(format!("select from {} limit 0", self.name))
     }
 }

@@ -130,7 +130,12 @@ impl Reader {
                 Err(NotCached::CommitNotVisible)
             }
             Some((&Tracking { space, ref installation, clearings, .. }, Footprint { locked, .. })) => {
-                let case = Case { text: &text, locked: &locked, publication: installation.name(), clearings };
+                let case = Case {
+                    text: (!matches!(job.sql, Sql::Table(_))).then_some(&*text),
+                    locked: &locked,
+                    publication: installation.name(),
+                    clearings,
+                };
                 let verdict = verdicts.judge(&mut self.session, &case).await?;
                 let is_of_now = job.sql.parameters().iter().flatten().any(|value| words::may_mean_now(value));
                 let tables = match &*verdict {
@@ -164,6 +169,9 @@ impl Reader {
         let key_statement = looked_up.as_ref().filter(|_| is_tracked).and_then(Described::key_statement);
         session.queue("begin isolation level repeatable read, read only", &[])?;
         session.queue(&format!("set local statement_timeout = {}", limit.as_millis().max(1)), &[])?;
+        // A parallel worker has locks of its own, on whatever the functions that it runs read.
+        let workers = if is_tracked { "0" } else { "default" };
+        session.queue(&format!("set local max_parallel_workers_per_gather = {workers}"), &[])?;
         session.queue(text, parameters)?;
         if is_tracked {
             session.queue_prepared(footprint, &[])?;
@@ -175,7 +183,7 @@ impl Reader {
         const END: [&str; 2] = ["rollback", "select pg_catalog.pg_advisory_unlock_all()"];
         END.into_iter().try_for_each(|statement| session.queue(statement, &[]))?;
         let mut results = match session.finish().await {
-            Ok(results) => results.into_iter().skip(2),
+            Ok(results) => results.into_iter().skip(3),
             Err(error @ Error::Server { .. }) if !error.is_outage() => {
                 return session.run(&END.join(";")).await.and(Err(error));
             }

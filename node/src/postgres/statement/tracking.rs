@@ -62,7 +62,8 @@ pub type Verdict = Result<Vec<Table>, Obstacle>;
 /// What is to be judged.
 #[derive(Hash)]
 pub struct Case<'a> {
-    pub text: &'a str,
+    /// `None` if the relations were only locked, and nothing was called.
+    pub text: Option<&'a str>,
     pub locked: &'a [u32],
     pub publication: &'a str,
     /// Rises with each DDL that is streamed, so that no verdict outlasts one.
@@ -102,8 +103,10 @@ async fn judge(session: &mut Session, case: &Case<'_>) -> Result<Verdict, Error>
     if let Some(obstacle) = relations.iter().find_map(Relation::obstacle) {
         return Ok(Err(obstacle));
     }
-    let texts: Vec<&str> = relations.iter().map(|relation| &*relation.definition).chain([case.text]).collect();
-    if let Some(obstacle) = functions::find_obstacle(session, &texts).await? {
+    let texts: Vec<&str> = relations.iter().map(|relation| &*relation.definition).chain(case.text).collect();
+    if case.text.is_some()
+        && let Some(obstacle) = functions::find_obstacle(session, &texts).await?
+    {
         return Ok(Err(obstacle));
     }
     let table = |Relation { id, streamed_key, key_length, .. }| Table {

@@ -46,7 +46,9 @@ pub fn is_query(statement: &str) -> bool {
 /// Whether PostgreSQL might read this text as a time that depends on the clock, such as `today` or `10:00 tomorrow`.
 pub fn may_mean_now(text: &str) -> bool {
     let is_among = |word: &str, list: &[&str]| list.iter().any(|listed| word.eq_ignore_ascii_case(listed));
-    let words = text.split(|c: char| !c.is_alphabetic()).filter(|word| !is_among(word, &["", "infinity", "null"]));
+    let words = text
+        .split(|c: char| !c.is_alphabetic())
+        .filter(|word| !is_among(word, &["", "allballs", "epoch", "infinity", "null"]));
     let considered = if text.contains(|c: char| c.is_ascii_digit()) { 4 } else { 1 };
     words.take(considered).any(|word| is_among(word, &["now", "today", "tomorrow", "yesterday"]))
 }
@@ -126,7 +128,11 @@ mod tests {
 
     #[test]
     fn text_that_could_be_the_time_is_told_from_prose() {
-        assert!(["now", " Today ", "10:00 pm tomorrow", "(-infinity,now)", "{NULL,now}"].into_iter().all(may_mean_now));
+        assert!(
+            ["now", " Today ", "10:00 pm tomorrow", "(-infinity,now)", "[epoch,now)", "{NULL,now}"]
+                .into_iter()
+                .all(may_mean_now)
+        );
         assert!(!["", "buy now", "nowhere", "2026-01-01"].into_iter().any(may_mean_now));
     }
 

@@ -38,6 +38,12 @@ const LONGEST_PATIENCE: Duration = Duration::from_secs(600);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// After this many, a change is taken to be one that the server cannot decode, and only a new slot gets past it.
+const MOST_FAILURES: u32 = 3;
+
+/// The class of SQLSTATE for a shutdown, or for a connection that was told to end.
+const ENDED_BY_ANOTHER: &str = "57";
+
 /// The commits of this long share a log entry.
 const ENTRY_INTERVAL: Duration = Duration::from_millis(4);
 
@@ -48,11 +54,13 @@ pub struct Streamer {
     chore: Chore,
     patience: Duration,
     pause: Duration,
+    /// How often the server has ended the stream with an error, since a heartbeat came back.
+    failures: u32,
 }
 
 impl Streamer {
     pub fn new(postgres: Arc<Postgres>, space: SpaceId) -> Self {
-        Self { chore: Chore::new(postgres, space), patience: SHORTEST_PATIENCE, pause: SHORTEST_PAUSE }
+        Self { chore: Chore::new(postgres, space), patience: SHORTEST_PATIENCE, pause: SHORTEST_PAUSE, failures: 0 }
     }
 
     /// Runs until it is dropped.
@@ -76,10 +84,12 @@ impl Streamer {
         let frames = self.take_slot(&url, &mut control, &mut space).await?;
         let (mark, inbox, (logged, to_confirm)) = (fastrand::u64(..), Inbox::default(), watch::channel(0));
         let decoder = Decoder::new(self.chore.installation.name(), mark);
-        tokio::select! {
-            failed = receive(frames, decoder, &inbox, to_confirm, self.patience) => failed,
-            failed = self.relay(control, space, mark, &inbox, logged) => failed,
-        }
+        let Err(error) = tokio::select! {
+            ended = receive(frames, decoder, &inbox, to_confirm, self.patience) => ended,
+            failed = self.relay(control, space, mark, &inbox, logged) => return failed,
+        };
+        self.failures += u32::from(matches!(&error, Error::Server { code, .. } if !code.starts_with(ENDED_BY_ANOTHER)));
+        Err(error)
     }
 
     /// Starts a stream that has all that the log lacks.
@@ -92,9 +102,11 @@ impl Streamer {
         let sight = self.chore.installation.look(control).await?;
         // The last leader may have logged and confirmed more meanwhile.
         *space = self.chore.still_current(space).await?;
-        if let Some(doubt) = sight.doubt(&space.stream) {
+        let is_stuck = self.failures >= MOST_FAILURES;
+        if let Some(doubt) = sight.doubt(&space.stream).or(is_stuck.then_some("a change cannot be decoded")) {
             tracing::info!(space = space.name, "clearing the space and making a new slot, as {doubt}");
-            space.stream = self.chore.installation.install(control).await?;
+            space.stream = self.chore.installation.install(control, sight.is_intact(&space.stream)).await?;
+            self.failures = 0;
             self.log(space, None).await?;
         }
         self.chore.installation.free_slot(control).await?;
@@ -144,7 +156,7 @@ impl Streamer {
             }
             if let Some(sent) = batch.heartbeat {
                 self.chore.postgres.replica.consensus.streams.date(self.chore.space, sent.min(clock::now()));
-                (self.patience, self.pause) = (SHORTEST_PATIENCE, SHORTEST_PAUSE);
+                (self.patience, self.pause, self.failures) = (SHORTEST_PATIENCE, SHORTEST_PAUSE, 0);
             }
         }
     }

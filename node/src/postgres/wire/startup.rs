@@ -47,7 +47,7 @@ impl Purpose {
                 ("default_transaction_read_only", "off"),
                 ("default_transaction_isolation", "read committed"),
                 ("statement_timeout", "0"),
-                ("lock_timeout", "20s"),
+                ("lock_timeout", "3s"),
                 ("search_path", "pg_catalog"),
                 // A heartbeat has to be flushed to be streamed, and must not wait for a standby.
                 ("synchronous_commit", "local"),
