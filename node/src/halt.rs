@@ -1,15 +1,15 @@
 //! Stopping a node that can no longer be trusted to answer.
 
 use std::fmt::Display;
-use std::io::Write;
+
+use crate::logs;
 
 /// The exit code for "unavailable".
 const EXIT_CODE: i32 = 3;
 
 /// Ends the process at once. The log is the durable record, so nothing needs saving, and the other nodes carry on.
 pub(crate) fn halt(cause: impl Display) -> ! {
-    // Standard error may be on the disk that just failed.
-    writeln!(std::io::stderr(), "error: the node has stopped: {cause}").ok();
+    logs::say(format_args!("error: the node has stopped: {cause}"));
     std::process::exit(EXIT_CODE)
 }
 

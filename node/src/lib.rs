@@ -15,6 +15,7 @@ pub mod faults;
 mod feed;
 mod halt;
 mod loader;
+mod logs;
 mod objects;
 mod postgres;
 mod query;

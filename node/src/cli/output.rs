@@ -11,6 +11,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::Failure;
+use crate::logs;
 
 pub(super) struct Output {
     stdout: BufWriter<Stdout>,
@@ -75,7 +76,7 @@ impl Output {
 
 /// Tells the user something that is not the result. Unlike `eprintln!`, it survives a closed stream.
 pub(super) fn note(text: impl Display) {
-    writeln!(io::stderr(), "{}", escape_keeping(text.to_string().as_bytes(), &['\n'])).ok();
+    logs::say(escape_keeping(text.to_string().as_bytes(), &['\n']));
 }
 
 /// Bytes as text on one line.

@@ -1,9 +1,8 @@
 //! `serve`: one node, in the foreground.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, process, thread};
+use std::{env, io, process, thread};
 
 use rustix::process::{Signal, getpid, kill_process};
 use tracing_subscriber::EnvFilter;
@@ -12,6 +11,7 @@ use super::access::Listening;
 use super::layers::Layers;
 use super::target::parse_address;
 use super::{Failure, Target};
+use crate::logs::{self, Format};
 use crate::server::{self, Options, Seeds, ServeError};
 
 const LOG_VARIABLE: &str = "FRESHBOUND_LOG";
@@ -50,6 +50,9 @@ pub(super) struct Serve {
     layers: Layers,
     #[command(flatten)]
     listening: Listening,
+    /// How to write the log, on standard error
+    #[arg(long, value_name = "FORMAT", env = "FRESHBOUND_LOG_FORMAT", default_value = "text")]
+    log_format: Format,
     /// Stop when standard input closes
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
@@ -57,9 +60,9 @@ pub(super) struct Serve {
 
 impl Serve {
     pub fn run(self, target: &Target) -> Result<(), Failure> {
+        start_logging(self.log_format)?;
         let startup = self.layers.load()?;
         let security = target.access.security(self.listening)?;
-        start_logging()?;
         if self.exit_with_stdin {
             thread::spawn(stop_when_stdin_closes);
         }
@@ -83,14 +86,11 @@ impl Serve {
     }
 }
 
-fn start_logging() -> Result<(), Failure> {
+fn start_logging(format: Format) -> Result<(), Failure> {
     let filter = env::var(LOG_VARIABLE).ok().filter(|filter| !filter.is_empty());
     let filter = EnvFilter::try_new(filter.as_deref().unwrap_or(DEFAULT_LOG_FILTER))
         .map_err(|error| Failure::BadInput(format!("{LOG_VARIABLE}: {error}")))?;
-    let has_colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).with_ansi(has_colour);
-    // Reporting a failed write to the same stream would panic. A program that embeds us may have its own subscriber.
-    logger.log_internal_errors(false).try_init().ok();
+    logs::start(format, filter);
     Ok(())
 }
 

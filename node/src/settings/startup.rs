@@ -8,7 +8,7 @@ use super::catalog::{self, CATALOG, Definition};
 use super::{SettingError, Settings, file};
 
 const VARIABLE_PREFIX: &str = "FRESHBOUND_";
-const OTHER_VARIABLES: [&str; 2] = ["FRESHBOUND_ADDR", "FRESHBOUND_LOG"];
+const OTHER_VARIABLES: [&str; 3] = ["FRESHBOUND_ADDR", "FRESHBOUND_LOG", "FRESHBOUND_LOG_FORMAT"];
 const ACCESS_VARIABLES: [&str; 6] = ["TOKEN", "TOKEN_FILE", "TLS_CA", "TLS_CERT", "TLS_KEY", "TLS_MUTUAL"];
 
 /// The layers a node started with: default < TOML file < environment < `--set`.
