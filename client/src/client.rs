@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::Occupancy;
 use freshbound_protocol::message::{
-    Admin, Command, EdgeStatus, Member, NodeStatus, Refusal, Reply, Request, Role, Secret, Setting, SpaceChanges,
-    SpaceInfo, SpaceOptions, TOKEN_BYTES,
+    Admin, Command, EdgeStatus, Inspect, Inspected, Member, NodeStatus, Refusal, Reply, Request, Role, Secret, Setting,
+    SpaceChanges, SpaceInfo, SpaceOptions, TOKEN_BYTES,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -130,6 +130,16 @@ impl Client {
     #[doc(hidden)]
     pub async fn call(&self, request: Request) -> Result<Reply, Error> {
         self.handle.call(Job::Request(request), self.handle.deadline(None)).await
+    }
+
+    /// For `explain` and `audit`, which may take longer than connecting may.
+    #[doc(hidden)]
+    pub async fn inspect(&self, inspect: Inspect, timeout: Duration) -> Result<Inspected, Error> {
+        let job = Job::Request(Request::Inspect(Box::new(inspect)));
+        match self.handle.call(job, self.handle.deadline(Some(timeout))).await? {
+            Reply::Inspected(inspected) => Ok(*inspected),
+            _ => Err(wrong_reply()),
+        }
     }
 
     /// Opens a transaction, once it is awaited.

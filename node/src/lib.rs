@@ -1,8 +1,8 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `objects`, `loader`, `transaction`, `query`, `postgres`, `cache`, `source`,
-//! `access`, `feed`, `tier`, `consensus`, `store`, `disk`, and then the protocol crate, which holds the rules of proofs
-//! and fills.
+//! Imports run one way: `cli`, `server`, `inspect`, `objects`, `loader`, `transaction`, `query`, `postgres`, `cache`,
+//! `source`, `access`, `feed`, `tier`, `consensus`, `store`, `disk`, `metrics`, and then the protocol crate, which
+//! holds the rules of proofs and fills.
 
 mod access;
 mod blocking;
@@ -14,8 +14,10 @@ mod disk;
 pub mod faults;
 mod feed;
 mod halt;
+mod inspect;
 mod loader;
 mod logs;
+mod metrics;
 mod objects;
 mod postgres;
 mod query;

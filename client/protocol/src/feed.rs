@@ -132,6 +132,11 @@ impl History {
         Self { start, kept: VecDeque::new(), weight: 0, capacity }
     }
 
+    /// Everything after this is known.
+    pub fn start(&self) -> Position {
+        self.start
+    }
+
     pub fn position(&self) -> Position {
         self.kept.back().map_or(self.start, |changes| changes.position)
     }

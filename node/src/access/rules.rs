@@ -7,8 +7,8 @@
 
 use freshbound_protocol::message::Right::{Admin, Read, Write};
 use freshbound_protocol::message::{
-    self, Act, Command, Commit, Edit, LoaderCall, LoaderStep, ObjectCommand, OfferKind, Operation, PostgresQuestion,
-    Program, QueryCall, Refusal, Request, Rights, SpaceSource, Warm, Warming,
+    self, Act, Command, Commit, Edit, Inspection, LoaderCall, LoaderStep, ObjectCommand, OfferKind, Operation,
+    PostgresQuestion, Program, QueryCall, Refusal, Request, Rights, SpaceSource, Warm, Warming,
 };
 
 type Verdict = Result<(), Refusal>;
@@ -29,6 +29,7 @@ pub fn authorize(rights: &Rights, request: &Request) -> Verdict {
         Request::Write(write) => command(rights, &write.command),
         Request::Admin(request) => admin(rights, request),
         Request::Loader(call) => loader(rights, call),
+        Request::Inspect(inspect) => inspection(rights, &inspect.inspection),
         Request::Warm(warm) => {
             let Warm { read, warming } = &**warm;
             rights.require(if *warming == Warming::Check { Read } else { Write }, &read.space)
@@ -121,6 +122,16 @@ fn admin(rights: &Rights, request: &message::Admin) -> Verdict {
         Asked::AddMember { .. } | Asked::RemoveMember { .. } | Asked::TransferLeader { .. } | Asked::Tokens => {
             rights.require_everywhere(Admin)
         }
+    }
+}
+
+/// It makes no difference whether the node passes it on to another of its cluster.
+fn inspection(rights: &Rights, inspection: &Inspection) -> Verdict {
+    match inspection {
+        // An explanation is asked of each node, by anybody who may read its key.
+        Inspection::Nodes => Ok(()),
+        Inspection::Explain { space, .. } => rights.require(Read, space),
+        Inspection::Audit { .. } | Inspection::Truth(_) => rights.require_everywhere(Admin),
     }
 }
 

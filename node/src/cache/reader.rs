@@ -51,11 +51,12 @@ impl Reader {
     pub async fn read(&self, read: Read, start: Moment, turns: &Turns) -> Result<(Answers, Option<Turn>), Failure> {
         let (cache, mut turn, mut horizon) = (&self.holder.cache, None, None);
         let find = |schema: &Arc<Schema>| {
-            schema.store_space(&read.space).map(|space| ((space.id, schema.clone()), schema.bound(space)))
+            let space = schema.store_space(&read.space)?;
+            Ok(((space.id, space.meters.clone(), schema.clone()), schema.bound(space)))
         };
         loop {
             let gaps = self.holder.gaps();
-            let ((space, schema), age) = self.prove(read.demand, start, find).await?;
+            let ((space, meters, schema), age) = self.prove(read.demand, start, find).await?;
             let (scope, now) = (cache.scope(space), clock::now());
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(now));
             let mut answers: Vec<_> =
@@ -64,6 +65,7 @@ impl Reader {
             let missed = read.keys.iter().zip(&answers).filter(|(_, hit)| hit.is_none());
             let keys: Vec<Bytes> = missed.map(|(key, _)| key.clone()).collect();
             self.hits.fetch_add((answers.len() - keys.len()) as u64, Relaxed);
+            meters.memory.count(answers.len() - keys.len(), keys.len());
             if !keys.is_empty() {
                 self.misses.fetch_add(keys.len() as u64, Relaxed);
                 if turn.is_none() {
@@ -72,6 +74,10 @@ impl Reader {
                 let missed = Missed { name: &read.space, space, scope: &scope, slice: &read.slice, keys, log_time };
                 // A gap revokes the proof that this read went on with.
                 let Some(filled) = self.fill(missed).await?.filter(|_| self.holder.gaps() == gaps) else { continue };
+                if matches!(self.source, Source::Edge(_)) && self.holder.tier.is_on() {
+                    let on_disk = filled.iter().filter(|answer| answer.tier == Tier::Disk).count();
+                    meters.disk.count(on_disk, filled.len() - on_disk);
+                }
                 answers.iter_mut().filter(|hit| hit.is_none()).zip(filled).for_each(|(gap, fill)| *gap = Some(fill));
             }
             let answers: Vec<Answer> = answers.into_iter().flatten().collect();
@@ -139,6 +145,7 @@ impl Reader {
                 return Ok((found?.0, age));
             }
             drop(found);
+            self.holder.meters.proof_waits.inc_by((!bound.is_zero()).into());
             self.holder.prove(start, bound).await;
         }
     }

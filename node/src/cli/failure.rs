@@ -22,6 +22,9 @@ pub(super) enum Failure {
     /// The command has printed its result, which says what is absent.
     #[error("{0}")]
     Absent(String),
+    /// The command has printed its result, which says what is stale or could not be checked.
+    #[error("{0}")]
+    Unproven(String),
     #[error("{0}")]
     BadInput(String),
     #[error("{0}")]
@@ -56,7 +59,7 @@ impl Failure {
 
     pub fn report(&self, out: &mut Output) -> ExitCode {
         let (kind, code) = self.classify();
-        let is_error = !matches!(self, Failure::Absent(_) | Failure::OutputClosed);
+        let is_error = !matches!(self, Failure::Absent(_) | Failure::Unproven(_) | Failure::OutputClosed);
         if is_error && out.is_json() {
             let mut document = json!({ "error": kind, "message": self.to_string() });
             if let Failure::Client(ClientError::Conflict { current, .. }) = self {
@@ -92,7 +95,7 @@ impl Failure {
             Failure::Client(ClientError::Ended(_)) => ("ended", UNAVAILABLE),
             Failure::Client(ClientError::NotApplied(_)) => ("not_applied", UNAVAILABLE),
             Failure::Client(ClientError::OutcomeUnknown(_)) => ("outcome_unknown", UNAVAILABLE),
-            Failure::Client(ClientError::NotFresh(_)) => ("not_fresh", UNAVAILABLE),
+            Failure::Client(ClientError::NotFresh(_)) | Failure::Unproven(_) => ("not_fresh", UNAVAILABLE),
             Failure::Client(_) | Failure::Unavailable(_) => ("unavailable", UNAVAILABLE),
             Failure::Advised { cause, .. } => cause.classify(),
             Failure::Interrupted => ("interrupted", INTERRUPTED),

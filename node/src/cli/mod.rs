@@ -13,6 +13,7 @@ mod export;
 mod failure;
 mod import;
 mod index;
+mod inspect;
 mod invalidate;
 mod layers;
 mod member;
@@ -109,6 +110,10 @@ enum Command {
     Config(config::ConfigCommand),
     /// Show what each node says of itself, with or without a quorum
     Status,
+    /// Show which nodes hold a key, in which tier and at what version, and its last invalidation
+    Explain(inspect::Explain),
+    /// Compare a sample of what each node has cached with the store
+    Audit(inspect::Audit),
     /// List, add and remove members, and move leadership
     #[command(subcommand)]
     Member(member::MemberCommand),
@@ -180,6 +185,8 @@ impl Command {
             Command::Space(space) => block_on(space.run(target, out)),
             Command::Config(config) => block_on(config.run(target, out)),
             Command::Status => block_on(status::run(target, out)),
+            Command::Explain(explain) => block_on(explain.run(target, out)),
+            Command::Audit(audit) => block_on(audit.run(target, out)),
             Command::Member(member) => block_on(member.run(target, out)),
             Command::Backup(backup) => block_on(backup.run(target, out)),
             Command::Restore(restore) => block_on(restore.run(target, out)),

@@ -10,13 +10,14 @@ use freshbound_client::clock;
 use freshbound_client::relay::Proofs;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::feed::{Changes, Target};
-use freshbound_protocol::id::{ClusterId, Position};
+use freshbound_protocol::id::{ClusterId, Position, SpaceId};
 use freshbound_protocol::message::Outline;
 use freshbound_protocol::time::{LogTime, Moment};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Schema;
+use crate::metrics::Meters;
 use crate::settings::Startup;
 use crate::tier::{Name, Stored, Tier};
 
@@ -30,6 +31,7 @@ pub struct Holder {
     pub tier: Arc<Tier>,
     pub proofs: Arc<Proofs>,
     pub startup: Startup,
+    pub meters: Meters,
     schema: ArcSwap<Schema>,
     outlines: watch::Sender<()>,
     index: watch::Sender<u64>,
@@ -46,12 +48,14 @@ impl Holder {
     pub fn new(position: Position, outline: Outline, startup: Startup, tier: Arc<Tier>) -> Self {
         let (proofs, outlines, trouble, gaps, tier_index, has_unreachable_entries) = Default::default();
         let (cache, index) = (Arc::new(Cache::new(position, 0, 0)), watch::Sender::new(position.index));
-        let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup));
+        let meters = Meters::default();
+        let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup, &meters.spaces));
         Self {
             cache,
             tier,
             proofs,
             startup,
+            meters,
             schema,
             outlines,
             index,
@@ -68,7 +72,7 @@ impl Holder {
 
     /// To be called before the changes that led to it are applied.
     pub fn set_outline(&self, outline: Arc<Outline>) {
-        let schema = Schema::new(outline, &self.startup);
+        let schema = Schema::new(outline, &self.startup, &self.meters.spaces);
         self.tier.configure(&schema.settings);
         self.schema.store(Arc::new(schema));
         self.outlines.send_replace(());
@@ -86,10 +90,28 @@ impl Holder {
                 targets.any(|it| matches!(it, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results));
             self.tier_index.store(changes.position.index, Release);
             self.tier.apply(&changes);
-            self.cache.apply(Arc::new(changes));
+            let changes = Arc::new(changes);
+            self.cache.apply(changes.clone());
+            self.count_applied(&changes);
             self.has_unreachable_entries.fetch_or(is_of_whole_space, Relaxed);
         }
         self.index.send_replace(self.cache.index());
+    }
+
+    fn count_applied(&self, Changes { invalidations, time, .. }: &Changes) {
+        self.meters.invalidations.inc_by(invalidations.len() as u64);
+        // An entry that only changes the list of nodes has no time of its own, but that of the one before it.
+        if invalidations.iter().any(|invalidation| invalidation.space != SpaceId::SYSTEM)
+            && let Some(lag) = self.time_since(*time)
+        {
+            self.meters.invalidation_lag.observe(lag.as_secs_f64());
+        }
+    }
+
+    /// It errs long, by about the round trip of a proof. Without a proof the node has no idea of log time.
+    pub fn time_since(&self, earlier: LogTime) -> Option<Duration> {
+        let (freshness, now) = (self.cache.freshness(), clock::now());
+        freshness.age_within(now, Duration::MAX).map(|_| freshness.latest_log_time(now).since(earlier))
     }
 
     /// Goes on from `position` after a gap. Subscribers find that the history no longer reaches back to them.

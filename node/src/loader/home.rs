@@ -53,7 +53,18 @@ impl Home {
     }
 
     pub async fn answer(&self, call: LoaderCall, cluster: ClusterId) -> Result<LoaderReply, Failure> {
-        let space = self.holder.schema().loader_space(&call.space)?.id;
+        let known = self.holder.schema().loader_space(&call.space)?.clone();
+        let is_search = matches!(call.step, LoaderStep::Peek | LoaderStep::Load(_));
+        let reply = self.perform(call, known.id, cluster).await?;
+        // A caller who is told that another is loading asks again, and is counted then.
+        if is_search && !matches!(reply, LoaderReply::Busy(_)) {
+            let found = if let LoaderReply::Found(shared) = &reply { Some(shared.tier) } else { None };
+            known.meters.count_search(found, self.holder.tier.is_on());
+        }
+        Ok(reply)
+    }
+
+    async fn perform(&self, call: LoaderCall, space: SpaceId, cluster: ClusterId) -> Result<LoaderReply, Failure> {
         let slot: Bytes = codec::encode(&(space, &call.key, call.slot)).into();
         let is_about_lease = matches!(call.step, LoaderStep::Renew(_) | LoaderStep::Release(_));
         let on_disk = if is_about_lease { None } else { self.recall(space, &slot).await };

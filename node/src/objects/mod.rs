@@ -32,11 +32,13 @@ use bytes::Bytes;
 use freshbound_client::flights::Flights;
 use freshbound_client::link::Link;
 use freshbound_client::wire::{Wire, WireError};
+use freshbound_protocol::data;
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{BlockFailure, Failure, LedgerAnswer, LedgerQuestion, ObjectStatus, Refusal};
 use freshbound_protocol::object::ObjectLease;
 use hashlink::LruCache;
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
 use tokio::runtime::{self, Handle};
 use tokio::sync::Notify;
 use tokio::time::timeout;
@@ -60,6 +62,8 @@ const KNOWN_LEASES: usize = 4096;
 
 const LEDGER_TIMEOUT: Duration = Duration::from_secs(5);
 
+const SERVING_TIERS: [data::Tier; 4] = [data::Tier::Memory, data::Tier::Disk, data::Tier::Peer, data::Tier::Origin];
+
 pub struct Objects {
     host: Box<dyn Host>,
     runtime: Handle,
@@ -77,6 +81,8 @@ pub struct Objects {
     written_bytes: Meter,
     bytes_for_disk: Meter,
     bytes_for_peers: Meter,
+    /// The reads of blocks that each tier has served.
+    served: [(data::Tier, Counter); 4],
     /// What is going wrong in the background, and why.
     troubles: Mutex<BTreeMap<&'static str, String>>,
 }
@@ -129,6 +135,7 @@ impl Objects {
             written_bytes: Meter::default(),
             bytes_for_disk: Meter::default(),
             bytes_for_peers: Meter::default(),
+            served: SERVING_TIERS.map(|tier| (tier, Counter::default())),
             troubles: Mutex::default(),
         })
     }
@@ -157,6 +164,10 @@ impl Objects {
     /// For an edge below this node.
     pub async fn consult(&self, question: LedgerQuestion) -> Result<LedgerAnswer, Failure> {
         self.host.ask(question).await
+    }
+
+    pub fn blocks_served(&self) -> impl Iterator<Item = (data::Tier, u64)> {
+        self.served.iter().map(|(tier, reads)| (*tier, reads.get()))
     }
 
     pub fn status(&self) -> ObjectStatus {

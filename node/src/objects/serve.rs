@@ -68,7 +68,10 @@ impl Objects {
             }
             BlockCall::Read { lease, block, range, access } => {
                 match self.read(lease, &block, wide(range), access).await {
-                    Ok(served) => return reply(link, Ok(BlockReply::Bytes(served.tier)), served.bytes()).await,
+                    Ok(served) => {
+                        self.served.iter().find(|(tier, _)| *tier == served.tier).map(|(_, reads)| reads.inc());
+                        return reply(link, Ok(BlockReply::Bytes(served.tier)), served.bytes()).await;
+                    }
                     Err(failure) => Err(failure),
                 }
             }

@@ -42,10 +42,11 @@ use tokio::time::Instant;
 
 pub use self::cursor::Cursor;
 pub use self::operands::Operands;
-pub use self::policy::report;
+pub use self::policy::{describe, may_list, report};
 use crate::cache::computed::{Shelf, shelve};
 use crate::cache::{Reader, Turn, Turns};
 use crate::feed::{Holder, Schema};
+use crate::metrics::SpaceMeters;
 use crate::postgres::Databases;
 use crate::source::Source;
 use crate::store::{Store, View};
@@ -129,13 +130,14 @@ impl Queries {
         let (mut turn, mut horizon, mut first_proof, mut joins_left) = (None, None, None, MOST_JOINS);
         loop {
             let gaps = self.holder.gaps();
-            let (objection, age) = self.prove(&call, timing.start).await?;
+            let ((objection, meters), age) = self.prove(&call, timing.start).await?;
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(clock::now()));
             let (mut lead, cached_age) = (None, self.age_of_cache(&call, age, timing.start));
             if let (None, Some(age)) = (objection, cached_age) {
                 let key = call.query.cache_key(&call.space);
                 let (joined, age_at_joining) = *first_proof.get_or_insert((cache.index(), age));
                 if let Some(hit) = self.hit(&key) {
+                    meters.queries.count_one(true);
                     return Ok((hit.into_answer(&call, age, timing), turn));
                 }
                 // Other connections may join whoever leads, so that must not have to wait for its own.
@@ -151,6 +153,7 @@ impl Queries {
                         let (ticket, ran) = &*landed;
                         let Made { computed, flaw, .. } = &ran.made;
                         if flaw.is_none() && cache.may_share_result(*ticket, computed, joined, clock::now()) {
+                            meters.queries.count_one(false);
                             let mut shared = ran.clone();
                             (shared.made.computed.true_at, shared.made.age) = (joined.max(computed.true_at), None);
                             return Ok((shared.into_answer(&call, age_at_joining, timing), None));
@@ -180,6 +183,9 @@ impl Queries {
             // A gap revokes the proof that this query went on with.
             if let Some(made) = made.filter(|_| self.holder.gaps() == gaps) {
                 let ran = self.keep_in_tiers(&call, made, caching);
+                if objection.is_none() {
+                    meters.queries.count_one(ran.made.tier == Tier::Disk);
+                }
                 lead.into_iter().for_each(|lead| lead.finish((ticket, ran.clone())));
                 return Ok((ran.into_answer(&call, age, timing), turn));
             }
@@ -200,7 +206,7 @@ impl Queries {
         }
         let (call, cache, mut horizon) = (Arc::new(call), &self.holder.cache, None);
         loop {
-            let (objection, age) = self.prove(&call, timing.start).await?;
+            let ((objection, meters), age) = self.prove(&call, timing.start).await?;
             let log_time = *horizon.get_or_insert_with(|| cache.freshness().latest_log_time(clock::now()));
             let objection = objection.or((!pending.is_empty()).then_some(NotCached::SeesUncommittedWrites));
             let (ticket, view) = (self.ticket(&call), store.view());
@@ -220,6 +226,9 @@ impl Queries {
                 }
             };
             if let Some(ran) = ran {
+                if objection.is_none() {
+                    meters.queries.count_one(ran.made.tier == Tier::Memory);
+                }
                 let dependencies = ran.made.computed.dependencies.clone();
                 return Ok((ran.into_answer(&call, age, timing), dependencies, view));
             }
@@ -227,15 +236,20 @@ impl Queries {
     }
 
     /// Waits until the query's spaces and index are found within its bound. Gives why the result may not be cached, if
-    /// it may not, and the age.
-    async fn prove(&self, call: &QueryCall, start: Moment) -> Result<(Option<NotCached>, Duration), Refusal> {
+    /// it may not, the meters of its space, and the age.
+    async fn prove(
+        &self,
+        call: &QueryCall,
+        start: Moment,
+    ) -> Result<((Option<NotCached>, Arc<SpaceMeters>), Duration), Refusal> {
         let find = |schema: &Arc<Schema>| {
             let bound = schema.query_bound(call)?;
             // An edge leaves this to its upstream.
             if let (query::Source::Index { name, .. }, Source::Member(replica)) = (&call.query.source, &self.source) {
                 replica.store.view().catalog.space(&call.space)?.ready_index(name)?;
             }
-            Ok((policy::objection(call, &schema.settings, schema.space(&call.space)?), bound))
+            let space = schema.space(&call.space)?;
+            Ok(((policy::objection(call, &schema.settings, space), space.meters.clone()), bound))
         };
         self.reader.prove(call.demand, start, find).await
     }

@@ -8,6 +8,7 @@ use freshbound_protocol::message::{
     CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall, Right, Rights, SpaceOutline,
 };
 use freshbound_protocol::query::Query;
+use freshbound_protocol::time::Moment;
 
 use crate::settings::Settings;
 
@@ -44,24 +45,28 @@ pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline, rights:
     let (now, mut all) = (clock::now(), Vec::new());
     cache.for_each_result(space.id, now, |kept| all.push((kept.hits(), kept)));
     all.sort_by_key(|(hits, _)| Reverse(*hits));
-    let describe = |hits: u64, kept: &Kept| {
-        let mut query = Query::from_cache_key(&kept.key).map(|query| query.to_string()).unwrap_or_default();
-        query.truncate(query.floor_char_boundary(LONGEST_LISTED_QUERY));
-        let findings = &kept.computed.result;
-        let (count, run_time) = (findings.count, findings.statistics.run_time);
-        CachedQuery { query, count, bytes: kept.bytes, hits, age: now.since(kept.filled), run_time }
-    };
-    let may_read = |query: Query| {
-        query.joined_spaces().all(|space| rights.allows(Right::Read, space)) && !query.reads_system_data()
-    };
-    let listed = all.iter().filter(|(_, kept)| {
-        rights.allows_everywhere(Right::Read) || Query::from_cache_key(&kept.key).is_none_or(may_read)
-    });
+    let listed = all.iter().filter(|(_, kept)| may_list(kept, rights));
     QueryCacheReport {
         mode,
         limits: space.query_cache,
         results: all.len() as u64,
         bytes: all.iter().map(|(_, kept)| kept.bytes).sum(),
-        listed: listed.take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept)).collect(),
+        listed: listed.take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept, now)).collect(),
     }
+}
+
+/// For a result of a space that may be read: whether all else that its query names may be too.
+pub fn may_list(kept: &Kept, rights: &Rights) -> bool {
+    let may_read = |query: Query| {
+        query.joined_spaces().all(|space| rights.allows(Right::Read, space)) && !query.reads_system_data()
+    };
+    rights.allows_everywhere(Right::Read) || Query::from_cache_key(&kept.key).is_none_or(may_read)
+}
+
+pub fn describe(hits: u64, kept: &Kept, now: Moment) -> CachedQuery {
+    let mut query = Query::from_cache_key(&kept.key).map(|query| query.to_string()).unwrap_or_default();
+    query.truncate(query.floor_char_boundary(LONGEST_LISTED_QUERY));
+    let findings = &kept.computed.result;
+    let (count, run_time) = (findings.count, findings.statistics.run_time);
+    CachedQuery { query, count, bytes: kept.bytes, hits, age: now.since(kept.filled), run_time }
 }

@@ -127,7 +127,7 @@ async fn current_schema(node: &Node, arrived: Moment) -> Arc<Schema> {
     schema
 }
 
-fn status(node: &Node, now: Moment) -> NodeStatus {
+pub(super) fn status(node: &Node, now: Moment) -> NodeStatus {
     let Node { source, holder, .. } = node;
     let outlook = source.watch_outlook().borrow().clone();
     let trouble = source.trouble(holder).map(|trouble| format!("this node cannot prove freshness: {trouble}"));

@@ -5,8 +5,8 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_protocol::id::Token;
 use freshbound_protocol::message::{
-    Answer, Command, Failure, Finding, Inquiry, LedgerQuestion, LoaderCall, PostgresQuestion, Read, Refusal, Reply,
-    Request, Revalidated, Revalidation, Scan, Stamp, Warm, Write,
+    Answer, Command, Failure, Finding, Inquiry, Inspect, LedgerQuestion, LoaderCall, PostgresQuestion, Read, Refusal,
+    Reply, Request, Revalidated, Revalidation, Scan, Stamp, Warm, Write,
 };
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
@@ -115,6 +115,10 @@ pub(super) async fn revalidate(node: &Node, revalidation: Revalidation, arrived:
 pub(super) async fn warm(node: &Node, warm: Warm, arrived: Moment, turns: Turns) -> Finished {
     let _turn = turns.take().await;
     Ok(Reply::Warmed(node.reader.warm(warm, arrived).await?).into())
+}
+
+pub(super) async fn inspect(node: &Node, inspect: Inspect, deadline: Instant) -> Finished {
+    Ok(Reply::Inspected(Box::new(node.inspector.answer(inspect, deadline).await?)).into())
 }
 
 pub(super) async fn inquire(node: &Node, inquiry: Inquiry, timing: Timing, turns: Turns) -> Finished {

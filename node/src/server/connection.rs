@@ -204,6 +204,7 @@ impl<'a> Connection<'a> {
         let deadline = Instant::now() + Duration::from_millis(timeout_ms.into());
         let slip = Slip { only_reads: only_reads(&request), ..Slip::new(id, deadline, bytes) };
         self.call_bytes += bytes;
+        node.holder.meters.calls.count(&request);
         if let Err(failure) = calls::check(&request, pass).map_err(Failure::from).and_then(|()| self.admit(&request)) {
             self.finished.push((slip, Err(failure)));
             return Ok(());
@@ -256,6 +257,7 @@ impl<'a> Connection<'a> {
             Request::Warm(warm) => self.spawn(slip, lapse, calls::warm(node, *warm, arrived, turns)),
             Request::Backup { id, step } => self.spawn(slip, lapse, backups::answer(node, id, step, timing, turns)),
             Request::Postgres(question) => self.spawn(slip, lapse, calls::postgres(node, question, timing)),
+            Request::Inspect(inspect) => self.spawn(slip, lapse, calls::inspect(node, *inspect, slip.deadline)),
             Request::Report(edge) => self.finished.push((slip, admin::report(node, edge))),
             Request::Query(call) => {
                 let query = self.session.query(*call, timing);
@@ -331,6 +333,9 @@ impl<'a> Connection<'a> {
 
     fn reply(&mut self, slip: Slip, result: Result<Reply, Failure>) {
         self.call_bytes -= slip.bytes;
+        if let Err(failure) = &result {
+            self.node.holder.meters.count_failure(failure);
+        }
         self.wire.queue(&FromNode::Reply { id: slip.id, result });
     }
 

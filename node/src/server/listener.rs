@@ -28,7 +28,7 @@ pub(super) const MOST_HANDSHAKES: usize = 1024;
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What a handshake of TLS starts with. That of the Freshbound protocol starts with a zero.
-const TLS_HANDSHAKE: u8 = 22;
+pub(super) const TLS_HANDSHAKE: u8 = 22;
 
 /// Members have a ceiling of their own, so that clients cannot crowd them out.
 const MOST_PEER_CONNECTIONS: usize = 512;

@@ -123,7 +123,7 @@ pub fn serve(options: Options) -> Result<(), ServeError> {
         }
         if let Some(listener) = http_listener {
             tracing::info!("serving HTTP on {}", listener.local_addr()?);
-            http::start(listener, node.clone())?;
+            http::start(listener, node.clone(), data_dir)?;
         }
         tracing::info!(node = %node.source.id(), "listening on {listen}, as {}", node.source.address());
         tokio::select! {

@@ -15,6 +15,7 @@ use crate::access::{Doorkeeper, Security};
 use crate::cache::{DatabaseCache, Reader};
 use crate::consensus::{Consensus, Files, Proposer, ReadIndexes, Seeds};
 use crate::feed::{Feed, Holder};
+use crate::inspect::Inspector;
 use crate::loader::Loaders;
 use crate::objects::{Objects, Prepared};
 use crate::postgres::Databases;
@@ -39,6 +40,7 @@ pub(super) struct Node {
     pub databases: Databases,
     pub loaders: Loaders,
     pub objects: Arc<Objects>,
+    pub inspector: Arc<Inspector>,
     pub transactions: Arc<Transactions>,
     pub backups: Backups,
     pub clients: TaskTracker,
@@ -89,6 +91,7 @@ impl Node {
             objects: Objects::start(objects, source.clone(), holder.clone()),
             backups: Backups::default(),
             doorkeeper: Doorkeeper::start(security, holder.clone()),
+            inspector: Inspector::start(holder.clone(), source.clone(), queries.clone()),
             reader,
             queries,
             databases,

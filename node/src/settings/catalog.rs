@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use freshbound_protocol::limits::REQUEST_BYTES;
-use freshbound_protocol::message::QueryCacheMode;
+use freshbound_protocol::message::{AUDIT_SAMPLES, QueryCacheMode};
 
 use super::disk::{self, CacheDir, DiskSettings};
 use super::objects::{self, ObjectSettings};
@@ -213,6 +213,18 @@ pub(super) const CATALOG: &[Definition] = &[
         assign: |settings, text| revocation_bound(text).map(|time| settings.revocation_bound = time),
     },
     Definition {
+        name: "audit.interval",
+        default: "5m",
+        meaning: "pause between a node's audits of its own caches; 0 turns them off",
+        assign: |settings, text| parse_bound(text).map(|time| settings.audit_interval = time),
+    },
+    Definition {
+        name: "audit.samples",
+        default: "1000",
+        meaning: "keys of each tier that one of those audits compares with the store",
+        assign: |settings, text| parse_samples(text).map(|count| settings.audit_samples = count),
+    },
+    Definition {
         name: "resp.timeout",
         default: "5s",
         meaning: "how long a Redis command may wait for a proof or for the log",
@@ -288,6 +300,8 @@ const BLANK: Settings = Settings {
     disk: DiskSettings::BLANK,
     is_reachable: false,
     objects: ObjectSettings::BLANK,
+    audit_interval: Duration::ZERO,
+    audit_samples: 0,
     write_buffer: 0,
     log_retain: 0,
     log_max_size: 0,
@@ -380,6 +394,11 @@ fn index_size(text: &str) -> Result<u64, String> {
 fn count(least: usize, text: &str) -> Result<usize, String> {
     let count = text.parse().ok().filter(|count| (least..=LARGEST_COUNT).contains(count));
     count.ok_or_else(|| format!("expected a whole number from {least} to {LARGEST_COUNT}"))
+}
+
+pub fn parse_samples(text: &str) -> Result<u32, String> {
+    let count = text.parse().ok().filter(|&count| (1..=AUDIT_SAMPLES.most).contains(&u64::from(count)));
+    count.ok_or_else(|| format!("expected a whole number from 1 to {}", AUDIT_SAMPLES.most))
 }
 
 fn time_limit(text: &str) -> Result<Duration, String> {

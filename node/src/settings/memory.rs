@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 const ASSUMED_BYTES: u64 = 1 << 30;
 
 /// Read once, so that a share means the same for as long as the process runs.
-pub(super) fn available() -> u64 {
+pub fn available() -> u64 {
     static BYTES: LazyLock<u64> =
         LazyLock::new(|| linux_limit(Path::new("/")).or_else(sysctl_memory).unwrap_or(ASSUMED_BYTES));
     *BYTES

@@ -17,8 +17,9 @@ use std::time::Duration;
 
 use freshbound_protocol::message::QueryCacheMode;
 
-pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning};
+pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning, parse_samples};
 pub use disk::{CacheDir, DiskSettings};
+pub use memory::available as available_memory;
 pub use objects::ObjectSettings;
 pub use startup::{Described, Startup};
 
@@ -49,6 +50,9 @@ pub struct Settings {
     /// Of an edge.
     pub is_reachable: bool,
     pub objects: ObjectSettings,
+    /// Zero turns the background audit off.
+    pub audit_interval: Duration,
+    pub audit_samples: u32,
     pub write_buffer: u64,
     pub log_retain: u64,
     pub log_max_size: u64,

@@ -150,6 +150,14 @@ impl Index {
         Some(Located { digest, source, is_verified, dependencies })
     }
 
+    /// Each slot from `first` on, and round again from the start, with the space and place of those that hold keys.
+    pub fn keys_from(&self, first: Digest) -> impl Iterator<Item = (Digest, Option<(SpaceId, Place)>)> {
+        self.slots.range(first..).chain(self.slots.range(..first)).map(|(&digest, slot)| match slot.kind {
+            Kind::Key(space) => (digest, slot.place.map(|place| (space, place))),
+            _ => (digest, None),
+        })
+    }
+
     pub fn enqueue(&mut self, digest: Digest, kind: Kind, fill: Fill) {
         let uses = self.slots.get(&digest).map_or(0, |replaced| replaced.uses);
         self.insert(digest, kind, None).uses = uses;

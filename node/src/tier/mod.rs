@@ -11,6 +11,7 @@ mod course;
 mod directory;
 mod floors;
 mod index;
+mod inspect;
 mod journal;
 mod keeper;
 mod log;

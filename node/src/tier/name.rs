@@ -27,7 +27,7 @@ const COMPUTED: u8 = 1;
 const BLOCK: u8 = 2;
 
 /// The kind of a name, and its space or zero.
-type Head = [u8; 9];
+pub(super) type Head = [u8; 9];
 
 impl Name {
     pub(super) fn digest(&self) -> Digest {

@@ -116,6 +116,6 @@ impl Tier {
     }
 }
 
-fn stored(bytes: Bytes, Located { is_verified, dependencies, .. }: Located) -> Stored {
+pub(super) fn stored(bytes: Bytes, Located { is_verified, dependencies, .. }: Located) -> Stored {
     Stored { bytes, is_verified, dependencies }
 }

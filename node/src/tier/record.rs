@@ -11,7 +11,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::medium::{FileName, Medium};
-use super::name::Name;
+use super::name::{Head, Name};
 
 pub(super) const SMALLEST_LARGE: usize = 256 << 10;
 const CHUNK: usize = 32 << 10;
@@ -84,6 +84,13 @@ impl Place {
         let Spot::Packed { offset } = self.extent.spot else { return self.read_large(medium, name, part) };
         let record = self.read_packed(medium, offset)?;
         Ok(name.is_stored_as(&record[self.extent.size as usize..]).then(|| record.slice(part)))
+    }
+
+    /// The name of an entry that is a key. It is not checked: one that is damaged names nothing.
+    pub fn read_key(&self, medium: &dyn Medium) -> io::Result<Bytes> {
+        let Extent { spot, size, name_size, .. } = self.extent;
+        let (start, head) = (if let Spot::Packed { offset } = spot { offset } else { 0 }, size_of::<Head>());
+        self.read_exactly(medium, start + u64::from(size) + head as u64, (name_size as usize).saturating_sub(head))
     }
 
     /// The whole record.

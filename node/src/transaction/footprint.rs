@@ -1,6 +1,7 @@
 //! What a transaction has read and written in one space. This is what commits, and nothing is ever evicted from it.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,6 +9,7 @@ use freshbound_protocol::message::{Action, Check, Failure, Refusal, Work};
 use freshbound_protocol::range::ByteRange;
 
 use super::pending::Pending;
+use crate::metrics::SpaceMeters;
 use crate::store::describe_change;
 
 /// What a check is about.
@@ -27,6 +29,7 @@ pub(super) struct Size {
 
 pub(super) struct Footprint {
     pub space: String,
+    pub meters: Arc<SpaceMeters>,
     checks: HashMap<Subject, Check>,
     pending: BTreeMap<Bytes, Pending>,
     /// By the number of their index.
@@ -46,9 +49,9 @@ pub(super) struct Shadow {
 }
 
 impl Footprint {
-    pub fn new(space: String) -> Self {
+    pub fn new(space: String, meters: Arc<SpaceMeters>) -> Self {
         let (checks, pending, shadows, size) = Default::default();
-        Self { space, checks, pending, shadows, size }
+        Self { space, meters, checks, pending, shadows, size }
     }
 
     pub fn check_count(&self) -> usize {

@@ -101,9 +101,11 @@ impl State {
             && !self.node.holder.cache.may_have_passed(held.deadline(), clock::now())
             && let Some(found) = held.clone().answer(&slice)
         {
+            self.footprints[name.0].meters.transaction.count_one(true);
             return Ok(Seen { found, tier: Tier::Transaction, age: dated.age_at(start) });
         }
         let (footprint, key): (_, Bytes) = (&mut self.footprints[name.0], name.1.clone());
+        footprint.meters.transaction.count_one(false);
         let read = Read { space: footprint.space.clone(), keys: vec![key.clone()], slice: slice.clone(), demand };
         // The operation already has a turn of its connection.
         let (Answers { age, mut answers, .. }, _) = self.node.reader.read(read, start, &Turns::new(1)).await?;

@@ -87,8 +87,8 @@ impl State {
             return Ok(place);
         }
         self.node.reader.find_space(space, start).await?;
-        self.node.holder.schema().store_space(space)?;
-        self.footprints.push(Footprint::new(space.to_owned()));
+        let meters = self.node.holder.schema().store_space(space)?.meters.clone();
+        self.footprints.push(Footprint::new(space.to_owned(), meters));
         Ok(self.footprints.len() - 1)
     }
 

@@ -3,6 +3,8 @@
 //! A hit hashes once, takes one shard's read lock and marks its slot. Every change also takes the lock of the policy,
 //! and takes it first. So the budget and the order of eviction are those of the whole map, however keys fall in shards.
 
+mod keys;
+
 use std::hash::{BuildHasher, Hasher};
 
 use crossbeam_utils::CachePadded;

@@ -97,6 +97,24 @@ impl Held {
         self.deadline
     }
 
+    /// `None` if the key is known to be absent.
+    pub fn version(&self) -> Option<Version> {
+        (!matches!(self.known, Known::Absent)).then_some(self.version)
+    }
+
+    /// All that this says, as reads and what they find. Each read has room for one field more than it finds.
+    pub fn claims(&self) -> Vec<(Slice, Option<Found>)> {
+        let found = |content| Some(Found { version: self.version, deadline: self.deadline, content });
+        let of_segment = |Segment { range, fields, .. }: &Segment| {
+            (Slice::from(range.clone()).limit(fields.len() as u32 + 1), found(Content::Record(fields.clone())))
+        };
+        match &self.known {
+            Known::Absent => vec![(Slice::ALL.limit(1), None)],
+            Known::Value(value) => vec![(Slice::ALL.limit(1), found(Content::Value(value.clone())))],
+            Known::Record(segments) => segments.iter().map(of_segment).collect(),
+        }
+    }
+
     /// What a read of `slice` finds, or `None` if too little is known to say.
     #[inline]
     pub fn answer(self, slice: &Slice) -> Option<Option<Found>> {

@@ -7,6 +7,7 @@
 mod core;
 mod dependents;
 mod held;
+mod inspect;
 mod intervals;
 mod results;
 mod shelves;
@@ -26,6 +27,7 @@ use self::core::Core;
 pub use self::core::Weigh;
 pub use self::dependents::Dependents;
 pub use self::held::Held;
+pub use self::inspect::Evictions;
 pub use self::results::{Allowance, Computed, Kept, Payload, Rejection};
 use self::shelves::Shelves;
 use crate::data::Found;
@@ -122,6 +124,7 @@ pub struct Cache {
     history: Mutex<History>,
     scopes: RwLock<HashMap<SpaceId, Arc<Scope>, RandomState>>,
     last_generation: AtomicU64,
+    evicted_entries: AtomicU64,
 }
 
 impl Cache {
@@ -135,6 +138,7 @@ impl Cache {
             history: Mutex::new(History::new(position, history_capacity)),
             scopes: RwLock::default(),
             last_generation: DETACHED.into(),
+            evicted_entries: 0.into(),
         }
     }
 
@@ -226,10 +230,11 @@ impl Cache {
             catch_up(held, ticket, fill, &history, budget)
         };
         let Some(mut held) = held else { return false };
-        if let Some(older) = self.entries.peek(ticket.generation, fill.key) {
-            held = held.with_slices_of(&older);
+        let older = self.entries.peek(ticket.generation, fill.key);
+        if let Some(older) = &older {
+            held = held.with_slices_of(older);
         }
-        self.entries.insert(ticket.generation, fill.key, held);
+        self.count_evictions(older.is_none(), || self.entries.insert(ticket.generation, fill.key, held));
         true
     }
 
@@ -320,7 +325,8 @@ impl Cache {
     }
 
     pub fn set_capacity(&self, capacity: u64) {
-        self.entries.set_capacity(capacity);
+        let _admissions = self.history.lock();
+        self.count_evictions(false, || self.entries.set_capacity(capacity));
     }
 
     pub fn set_history_capacity(&self, capacity: usize) {

@@ -212,6 +212,18 @@ impl Cache {
         });
     }
 
+    /// The same for loaded values.
+    pub fn for_each_value(&self, space: SpaceId, now: Moment, mut visit: impl FnMut(Arc<Kept<Bytes>>)) {
+        self.in_batches(space, |batch| {
+            batch.into_iter().filter(|kept| self.is_current(kept, now)).for_each(&mut visit)
+        });
+    }
+
+    /// Whether a result that was visited would still be served. This does not count as a use.
+    pub fn still_has(&self, kept: &Arc<Kept>, now: Moment) -> bool {
+        self.results.read().get(&kept.key).is_some_and(|own| Arc::ptr_eq(own, kept)) && self.is_current(kept, now)
+    }
+
     /// Frees the results that will not be served again. It visits them all.
     pub fn sweep_results(&self, now: Moment) {
         self.sweep_shelves::<Findings>(now);

@@ -24,6 +24,7 @@ pub struct Shelves<T> {
     by_space: HashMap<SpaceId, Shelf<T>, RandomState>,
     dependents: Dependents<Id>,
     bytes: u64,
+    evictions: u64,
 }
 
 struct Shelf<T> {
@@ -40,7 +41,8 @@ impl<T> Shelf<T> {
 
 impl<T> Default for Shelves<T> {
     fn default() -> Self {
-        Self { by_key: HashMap::default(), by_space: HashMap::default(), dependents: Dependents::default(), bytes: 0 }
+        let (by_key, by_space, dependents) = Default::default();
+        Self { by_key, by_space, dependents, bytes: 0, evictions: 0 }
     }
 }
 
@@ -60,6 +62,10 @@ impl<T> Shelves<T> {
 
     pub(super) fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    pub(super) fn evictions(&self) -> u64 {
+        self.evictions
     }
 
     pub(super) fn spaces(&self) -> Vec<SpaceId> {
@@ -131,6 +137,7 @@ impl<T> Shelves<T> {
     fn evict(&mut self, space: SpaceId) {
         let Some(Shelf { results, eviction, .. }) = self.by_space.get_mut(&space) else { return };
         let victim = eviction.evict(|id, uses| results[&id.serial].mark.spend(uses));
+        self.evictions += 1;
         self.remove((space, victim.expect("no shelf is empty").serial));
     }
 

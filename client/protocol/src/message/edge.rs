@@ -101,7 +101,7 @@ impl Revalidation {
 /// Stands for what a read found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
-    version: Version,
+    pub version: Version,
     /// A cluster that was put back from a copy of its files uses versions again.
     checksum: u32,
 }

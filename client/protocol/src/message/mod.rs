@@ -13,6 +13,7 @@ mod edit;
 mod failure;
 mod handshake;
 mod index;
+mod inspect;
 mod loader;
 mod look;
 mod object;
@@ -43,6 +44,9 @@ pub use self::edit::{Edit, Life};
 pub use self::failure::{Failure, Refusal};
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
 pub use self::index::{IndexDefinition, IndexInfo, IndexState};
+pub use self::inspect::{
+    AUDIT_SAMPLES, Audit, Explanation, Holding, Inspect, Inspected, Inspection, LastChange, Probe, Stale, Truth,
+};
 pub use self::loader::{
     Grant, IfBusy, Intent, Invalidate, LEASE_TIME, LoaderCall, LoaderReply, LoaderStatus, LoaderStep, Offer, OfferKind,
     Shared, Subject,
@@ -135,6 +139,7 @@ pub enum Request {
         step: BackupStep,
     },
     Postgres(Box<PostgresQuestion>),
+    Inspect(Box<Inspect>),
 }
 
 impl Request {
@@ -159,6 +164,7 @@ impl Request {
             Request::Backup { step, .. } => step.check(),
             Request::Postgres(question) => question.check(),
             Request::Warm(warm) => warm.read.check(),
+            Request::Inspect(inspect) => inspect.inspection.check(),
             Request::InTransaction { operation, .. } => operation.check(),
             Request::Read(read) => read.check(),
             Request::Scan(scan) => scan.check(),
@@ -196,6 +202,7 @@ impl Request {
             Request::Revalidate(revalidation) => revalidation.weight(),
             Request::Inquire(inquiry) => inquiry.weight(),
             Request::Warm(warm) => warm.read.weight(),
+            Request::Inspect(inspect) => inspect.inspection.weight(),
             Request::InTransaction { operation, .. } => operation.weight(),
             _ => 0,
         }
@@ -236,6 +243,7 @@ pub enum Reply {
     /// By name.
     Tokens(Vec<(String, Rights)>),
     Postgres(PostgresAnswer),
+    Inspected(Box<Inspected>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

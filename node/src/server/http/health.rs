@@ -8,10 +8,10 @@ use axum::http::StatusCode;
 use freshbound_client::clock;
 use tokio::time::timeout;
 
-use crate::server::node::Node;
+use super::Server;
 
 /// Proofs are renewed several times in this, whatever the bounds are.
-const OLDEST_PROOF: Duration = Duration::from_secs(1);
+pub(super) const OLDEST_PROOF: Duration = Duration::from_secs(1);
 
 /// How long to wait for a newer one. Kubernetes gives a probe one second by default.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -20,7 +20,8 @@ pub(super) async fn alive() -> &'static str {
     "alive\n"
 }
 
-pub(super) async fn ready(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
+pub(super) async fn ready(State(server): State<Arc<Server>>) -> (StatusCode, &'static str) {
+    let node = &server.node;
     if node.clients.is_closed() {
         return (StatusCode::SERVICE_UNAVAILABLE, "stopping\n");
     }

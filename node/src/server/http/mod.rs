@@ -1,64 +1,87 @@
 //! HTTP, on a port of its own: health checks, metrics and the status page.
 //!
-//! It has a thread of its own too, so that it answers while clients keep the others busy. A connection carries one
-//! request, and has a fixed time for it. So there is no idle connection to count, and none that outlives a token.
+//! It has a thread of its own too, so that it answers while clients keep the others busy.
 
+mod connections;
+mod guard;
 mod health;
+mod metrics;
+mod page;
+mod status;
+mod trend;
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use actix::Arbiter;
 use axum::Router;
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::{from_fn, from_fn_with_state, map_response};
+use axum::response::Response;
 use axum::routing::get;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::net::TcpListener;
 
-use super::listener::accept;
+use self::trend::Trend;
 use super::node::Node;
+use crate::cache::Turns;
 
-/// Further connections wait in the operating system's queue.
-const MOST_CONNECTIONS: usize = 256;
+/// The threads that may be gathering metrics, or looking through the query cache.
+const THREADS: usize = 2;
 
-/// The memory and the time that a request's line and headers get. No route reads a body.
-const MOST_REQUEST_BYTES: usize = 16 << 10;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// What the requests share.
+struct Server {
+    node: Arc<Node>,
+    data_dir: PathBuf,
+    trend: Trend,
+    threads: Turns,
+}
 
-const LONGEST_CONNECTION: Duration = Duration::from_secs(15);
+struct Routes {
+    all: Router,
+    /// For a caller without TLS on a node that speaks it. A probe has no certificate to show, and learns no secret.
+    for_probes: Router,
+}
 
 /// Accepts on the current thread, until its runtime ends. A node whose main thread hangs thus fails its health check.
-pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>) -> io::Result<()> {
+pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>, data_dir: PathBuf) -> io::Result<()> {
     listener.set_nonblocking(true)?;
-    let listener = TcpListener::from_std(listener)?;
-    let (routes, thread, places) = (routes(node), Arbiter::new(), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
-    actix::spawn(async move {
-        while let Ok(place) = places.clone().acquire_owned().await {
-            let ((stream, from), routes) = (accept(&listener).await, routes.clone());
-            let stream = stream.into_std();
-            thread.spawn(async move {
-                let served = timeout(LONGEST_CONNECTION, async { serve(TcpStream::from_std(stream?)?, routes).await });
-                if let Err(error) = served.await.unwrap_or_else(|late| Err(late.into())) {
-                    tracing::debug!(%from, %error, "an HTTP connection ended");
-                }
-                drop(place);
-            });
-        }
-    });
+    let server = Arc::new(Server { node, data_dir, trend: Trend::default(), threads: Turns::new(THREADS) });
+    let (thread, watched) = (Arbiter::new(), server.clone());
+    thread.spawn(async move { watched.trend.follow(&watched.node.holder).await });
+    actix::spawn(connections::accept_all(TcpListener::from_std(listener)?, thread, server));
     Ok(())
 }
 
-fn routes(node: Arc<Node>) -> Router {
-    Router::new().route("/healthz", get(health::alive)).route("/readyz", get(health::ready)).with_state(node)
+impl Server {
+    /// For work that may block, and so would hold up the health checks.
+    async fn on_thread<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        let this = self.clone();
+        self.threads.on_thread(move || work(&this)).await
+    }
 }
 
-async fn serve(stream: TcpStream, routes: Router) -> io::Result<()> {
-    let mut http = http1::Builder::new();
-    http.keep_alive(false).max_buf_size(MOST_REQUEST_BYTES);
-    http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT);
-    http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await.map_err(io::Error::other)
+impl Routes {
+    /// A layer applies to the routes above it.
+    fn new(server: &Arc<Server>) -> Self {
+        let health = Router::new().route("/healthz", get(health::alive)).route("/readyz", get(health::ready));
+        let all = Router::new()
+            .route("/metrics", get(metrics::serve))
+            .route("/cluster.json", get(status::cluster))
+            .route_layer(from_fn(guard::require_reading_all))
+            .route("/contents.json", get(status::contents))
+            .merge(page::routes())
+            .route_layer(from_fn_with_state(server.clone(), guard::authenticate))
+            .merge(health.clone());
+        let for_probes = health.fallback((StatusCode::BAD_REQUEST, "this node speaks TLS: use https\n"));
+        let finish = |routes: Router<Arc<Server>>| routes.layer(map_response(add_headers)).with_state(server.clone());
+        Self { all: finish(all), for_probes: finish(for_probes) }
+    }
+}
+
+async fn add_headers(mut response: Response) -> Response {
+    let headers = [(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
 }

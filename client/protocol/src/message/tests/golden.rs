@@ -6,6 +6,7 @@
 mod access;
 pub(super) mod backups;
 pub(super) mod edges;
+pub(super) mod inspections;
 pub(super) mod loaders;
 pub(super) mod objects;
 pub(super) mod postgres;
@@ -26,11 +27,11 @@ use crate::id::{ClusterId, CopyId, CursorId, NodeId, Position, SpaceId, Token, T
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
     Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
-    IndexState, Intent, Invalidate, LedgerAnswer, LedgerQuestion, LoaderReply, LoaderStatus, LoaderStep, Matches,
-    Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page, PostgresAnswer,
-    PostgresCommand, PostgresQuestion, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request, Right, Role, Row,
-    Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Warm, Warming,
-    Welcome, WhenFull, Write,
+    IndexState, Inspected, Inspection, Intent, Invalidate, LedgerAnswer, LedgerQuestion, LoaderReply, LoaderStatus,
+    LoaderStep, Matches, Member, Mutation, NodeStatus, ObjectCommand, ObjectStatus, OpenTransactions, Operation, Page,
+    PostgresAnswer, PostgresCommand, PostgresQuestion, QueryCacheChanges, QueryStatus, Read, Refusal, Reply, Request,
+    Right, Role, Row, Scan, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus,
+    Warm, Warming, Welcome, WhenFull, Write,
 };
 use crate::message::{BackupReply, BackupStep, Restore, RestoreStep};
 use crate::proof::{Proof, StreamAge};
@@ -136,6 +137,7 @@ pub(super) fn requests() -> Table<Request> {
         ),
         (Request::Backup { id: CopyId(4), step: BackupStep::Close }, "15 04 02"),
         (Request::Postgres(Box::new(PostgresQuestion::Leftovers("s".into()))), "16 02 01 's"),
+        (Request::Inspect(inspections::call(Inspection::Nodes)), "17 0105 00"),
     ]
 }
 
@@ -330,6 +332,7 @@ pub(super) fn replies() -> Table<Reply> {
         (Reply::Backup(BackupReply::End), "15 02"),
         (Reply::Tokens(vec![("t".into(), access::token().rights)]), "16 01 01 't 0100 01 01 's 01"),
         (Reply::Postgres(PostgresAnswer::Fit), "17 00"),
+        (Reply::Inspected(Box::new(Inspected::Truth(Vec::new()))), "18 03 00"),
     ]
 }
 

@@ -6,7 +6,7 @@ use std::panic::catch_unwind;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::golden::{self, backups, edges, loaders, objects, postgres, programs, queries, transactions};
+use super::golden::{self, backups, edges, inspections, loaders, objects, postgres, programs, queries, transactions};
 use crate::data::Field;
 use crate::feed::{Changes, Invalidation};
 use crate::id::{CopyId, SpaceId, TransactionId, Version, WriterId};
@@ -82,6 +82,7 @@ fn calls() -> Vec<Vec<u8>> {
     let inquiries = values(edges::inquiries()).map(|inquiry| Request::Inquire(Box::new(inquiry)));
     requests
         .chain(inquiries)
+        .chain(values(inspections::inspections()).map(inspections::call).map(Request::Inspect))
         .chain(query_requests())
         .chain(loads)
         .map(call)

@@ -187,6 +187,8 @@ impl Connection<'_> {
         }
         let is_listing = |step: &Step| matches!(step.act, Act::Look(Look::List { .. } | Look::Sample { .. }));
         let only_looks = job.program.only_looks();
+        let meters = &self.node.holder.meters;
+        if only_looks { &meters.calls.read } else { &meters.calls.write }.inc();
         self.looks_in_log = if only_looks { self.looks_in_log + 1 } else { 0 };
         let may_join_log = !self.pipeline.is_empty() && self.looks_in_log <= MOST_LOOKS_IN_LOG;
         if only_looks && (!may_join_log || job.program.steps.iter().any(is_listing)) {
@@ -207,7 +209,10 @@ impl Connection<'_> {
         }
         match self.in_time(self.node.holder.prove(self.arrived, OLDEST_PROOF_FOR_WRITES)).await? {
             Ok(_) => self.pipeline.send(job, bytes),
-            Err(cause) => self.reply(not_done(&cause)),
+            Err(cause) => {
+                meters.unavailable.inc();
+                self.reply(not_done(&cause));
+            }
         }
         Ok(())
     }
@@ -228,7 +233,8 @@ impl Connection<'_> {
         }
         let (demand, turns) = (Demand { max_staleness, at_least: None }, self.turns.clone());
         let looked = self.in_time(self.node.reader.look(program, demand, self.arrived, &turns)).await?;
-        Ok(looked.unwrap_or_else(|cause| Err(Failure::NotFresh(cause))))
+        let looked = looked.unwrap_or_else(|cause| Err(Failure::NotFresh(cause)));
+        Ok(looked.inspect_err(|failure| self.node.holder.meters.count_failure(failure)))
     }
 
     /// Gives the result of `work`, or why it did not come in time.
@@ -251,6 +257,7 @@ impl Connection<'_> {
         match outcome {
             Ok(Committed { seen, version, .. }) => self.finish(job, seen, born, version),
             Err(failure) => {
+                self.node.holder.meters.count_failure(&failure);
                 let has_edits = job.program.steps.iter().any(|step| matches!(step.act, Act::Edit(_)));
                 if has_edits && !matches!(failure, Failure::Refused(_) | Failure::Conflict { .. }) {
                     self.session.choices.tracking.iter_mut().for_each(Tracking::doubt_own_writes);

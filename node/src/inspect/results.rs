@@ -1,0 +1,87 @@
+//! Auditing the query cache, by running queries again.
+//!
+//! A run ends once the position has reached the view that it read. So a result that was held before the run, and still
+//! is after it, claims to be true of that view.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshbound_client::clock;
+use freshbound_protocol::cache::Kept;
+use freshbound_protocol::message::{Audit, Delivery, Demand, QueryCall, Stale};
+use freshbound_protocol::query::{Findings, Query};
+use tokio::time::Instant;
+
+use super::Inspector;
+use super::audit::Reservoir;
+use crate::cache::Turns;
+use crate::query::{Timing, describe};
+
+/// A query is left out if, going by its first run, it would take an audit past this.
+const MOST_RUN_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(super) struct CachedResult {
+    space: String,
+    kept: Arc<Kept>,
+}
+
+impl CachedResult {
+    pub fn as_stale(&self) -> Stale {
+        Stale::Result { space: self.space.clone(), query: describe(0, &self.kept, clock::now()).query }
+    }
+}
+
+impl Inspector {
+    /// Counts what it compares in `audit`, and returns what is stale.
+    pub(super) async fn audit_results(
+        &self,
+        suspects: &[CachedResult],
+        samples: usize,
+        deadline: Instant,
+        audit: &mut Audit,
+    ) -> Vec<CachedResult> {
+        let mut sample = self.sample_results(samples).await;
+        sample.retain(|result| !suspects.iter().any(|suspect| Arc::ptr_eq(&suspect.kept, &result.kept)));
+        let (mut stale, mut budget) = (Vec::new(), MOST_RUN_TIME);
+        for result in suspects.iter().cloned().chain(sample) {
+            let held = &result.kept.computed.result;
+            let Some(left) = budget.checked_sub(held.statistics.run_time) else { continue };
+            budget = left;
+            let Some(found) = self.run_again(&result, deadline).await else { continue };
+            if self.holder.cache.still_has(&result.kept, clock::now()) {
+                audit.results += 1;
+                stale.extend((substance(held) != substance(&found)).then(|| result.clone()));
+            }
+        }
+        stale
+    }
+
+    async fn sample_results(&self, most: usize) -> Vec<CachedResult> {
+        let (cache, schema) = (self.holder.cache.clone(), self.holder.schema());
+        let draw = move || {
+            let mut sample = Reservoir::new(most);
+            // A database can be ahead of any position, so a difference from it would prove nothing.
+            for (name, space) in schema.outline.spaces.iter().filter(|(_, it)| !schema.streamed.contains(&it.id)) {
+                let offer = |kept| sample.offer(|| CachedResult { space: name.clone(), kept });
+                cache.for_each_result(space.id, clock::now(), offer);
+            }
+            sample.taken
+        };
+        self.threads.on_thread(draw).await
+    }
+
+    /// `None` if the query no longer runs, as when its index was dropped.
+    async fn run_again(&self, result: &CachedResult, deadline: Instant) -> Option<Arc<Findings>> {
+        let (space, query) = (result.space.clone(), Query::from_cache_key(&result.kept.key)?);
+        let call = QueryCall { space, query, demand: Demand::default(), cache: Some(false), delivery: Delivery::Whole };
+        let (answer, _) =
+            self.queries.answer(call, Timing { start: clock::now(), deadline }, &Turns::new(1)).await.ok()?;
+        Some(answer.delivered.findings().clone())
+    }
+}
+
+/// Without the statistics, which are of one run.
+fn substance(findings: &Findings) -> impl PartialEq {
+    (&findings.rows, findings.count, &findings.aggregate, findings.count_before_limit)
+}
