@@ -22,6 +22,7 @@
 //! of each node's log and keeps its directory.
 
 mod authority;
+pub mod bench;
 pub mod chaos;
 mod cli;
 mod cluster;

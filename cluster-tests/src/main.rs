@@ -5,11 +5,13 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use cluster_tests::measure::{failover, large, objects, postgres};
-use cluster_tests::{chaos, role};
+use cluster_tests::{bench, chaos, role};
 
 /// Runs real Freshbound clusters on loopback, to check their promise and to measure them.
 #[derive(Parser)]
 enum Command {
+    /// Measures Freshbound beside quick_cache, moka, Redis and etcd
+    Bench(bench::Options),
     /// Checks the promise under a seeded schedule of faults
     Chaos(chaos::Options),
     /// Measures how long writes stop when the leader does
@@ -37,6 +39,7 @@ fn main() -> ExitCode {
 #[tokio::main]
 async fn run(command: &Command) -> Result<bool> {
     match command {
+        Command::Bench(options) => bench::compare(options).await,
         Command::Chaos(options) => chaos::campaign(options).await,
         Command::Failover(options) => failover::measure(options).await.map(|()| true),
         Command::Large(options) => large::measure(options).await.map(|()| true),

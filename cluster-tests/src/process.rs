@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::{LazyLock, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -66,6 +67,16 @@ impl Process {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
         let figure = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
         figure.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes << 10)
+    }
+
+    /// What all of its threads have spent, in the kernel too.
+    pub fn cpu_time(&self) -> Option<Duration> {
+        const TICK: Duration = Duration::from_millis(10);
+        // Counted from the end of the name, which may have spaces in it.
+        const FIELDS_BEFORE_TIMES: usize = 11;
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.id())).ok()?;
+        let times = stat.rsplit_once(')')?.1.split_whitespace().skip(FIELDS_BEFORE_TIMES).take(2);
+        times.map(|ticks| ticks.parse::<u32>().ok().map(|ticks| TICK * ticks)).sum()
     }
 
     pub fn reset_peak_memory(&self) {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use freshbound::faults::{self, Bug};
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal, test_kill_process};
 
-use crate::{chaos, hooks};
+use crate::{bench, chaos, hooks};
 
 const ROLE: &str = "CLUSTER_TESTS_ROLE";
 const HARNESS: &str = "CLUSTER_TESTS_HARNESS";
@@ -21,6 +21,7 @@ pub(crate) const ORIGIN_DELAY_MS: &str = "CLUSTER_TESTS_ORIGIN_DELAY_MS";
 pub(crate) const FRESHBOUND: &str = "freshbound";
 pub(crate) const CLIENTS: &str = "clients";
 pub(crate) const VICTIM: &str = "victim";
+pub(crate) const BENCH_WORKER: &str = "bench-worker";
 
 /// Each bug that can be planted, by its name on the command line.
 pub const BUGS: [(&str, Bug); 11] = [
@@ -70,6 +71,7 @@ fn play_as(role: &str) -> Result<ExitCode> {
         }
         CLIENTS => chaos::play_clients().map(|()| ExitCode::SUCCESS),
         VICTIM => chaos::play_victim().map(|()| ExitCode::SUCCESS),
+        BENCH_WORKER => bench::play_worker().map(|()| ExitCode::SUCCESS),
         _ => bail!("there is no such role"),
     }
 }

@@ -222,6 +222,11 @@ impl Node {
         self.state.lock().process.iter().for_each(Process::reset_peak_memory);
     }
 
+    /// What this run has spent. It must be running.
+    pub fn cpu_time(&self) -> Duration {
+        self.state.lock().process.as_ref().and_then(Process::cpu_time).expect("the node is running")
+    }
+
     /// A new client that uses no other node.
     pub async fn client(&self) -> Client {
         self.client_with(Client::builder()).await

@@ -1,0 +1,31 @@
+//! What a small entry adds to a server's resident memory, once it has been written and read.
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+
+use crate::bench::data::{Key, VALUE_BYTES, preload};
+use crate::bench::figures::Row;
+use crate::bench::peers::{self, Durability, Redis};
+use crate::bench::scale::Scale;
+
+/// More keys than elsewhere, so that buffers of a fixed size weigh less.
+const MORE_KEYS: usize = 5;
+
+pub async fn compare(scale: Scale) -> Result<Vec<Row>> {
+    let (keys, cluster) = (MORE_KEYS * scale.keys, peers::freshbound(1).await?);
+    let node = cluster.node(0);
+    let ours = vec![growth_per_key(node.resp_address(), keys, || Ok(node.resident_memory())).await?];
+    let mut theirs = Vec::new();
+    if let Some(redis) = Redis::start(Durability::None).await? {
+        theirs.push(growth_per_key(redis.address(), keys, || redis.resident_memory()).await?);
+    }
+    let work = format!("Resident memory for each of {keys} entries of {} bytes", size_of::<Key>() + VALUE_BYTES);
+    Ok(vec![Row::new(work, "bytes", ours).beside("Redis", theirs)])
+}
+
+async fn growth_per_key(address: SocketAddr, keys: usize, resident: impl Fn() -> Result<u64>) -> Result<f64> {
+    let before = resident()?;
+    preload(address, keys).await?;
+    Ok(resident()?.saturating_sub(before) as f64 / keys as f64)
+}
