@@ -240,6 +240,19 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'freshbound_stream_age_seconds{instance="a",space="bad"}', values: '0+60x10'}
+      - {series: 'freshbound_stream_age_seconds{instance="a",space="good"}', values: '0+60x10'}
+      - {series: 'freshbound_stream_age_seconds{instance="b",space="good"}', values: '1x10'}
+    alert_rule_test:
+      - {alertname: FreshboundStreamBehind, eval_time: 2m}
+      - alertname: FreshboundStreamBehind
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, space: bad}
+            exp_annotations: {summary: "The change stream of the space bad has stalled"}
+
+  - interval: 1m
+    input_series:
       - {series: 'freshbound_oldest_staged_seconds{instance="bad"}', values: '0+60x30'}
       - {series: 'freshbound_oldest_staged_seconds{instance="good"}', values: '30x30'}
     alert_rule_test:

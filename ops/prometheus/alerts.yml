@@ -139,6 +139,13 @@ groups:
         annotations:
           summary: "Over 5% of requests from {{ $labels.instance }} to origins fail"
 
+      - alert: FreshboundStreamBehind
+        expr: min by (job, space) (freshbound_stream_age_seconds) > 30
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The change stream of the space {{ $labels.space }} has stalled"
+
       - alert: FreshboundUploadsStuck
         expr: freshbound_oldest_staged_seconds > 900
         labels: {severity: critical}

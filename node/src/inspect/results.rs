@@ -1,7 +1,8 @@
 //! Auditing the query cache, by running queries again.
 //!
 //! A run ends once the position has reached the view that it read. So a result that was held before the run, and still
-//! is after it, claims to be true of that view.
+//! is after it, claims to be true of that view. PostgreSQL can be ahead of the position, so there the claim
+//! holds only once the change stream has passed the run.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,8 +10,8 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_protocol::cache::Kept;
 use freshbound_protocol::message::{Audit, Delivery, Demand, QueryCall, Stale};
-use freshbound_protocol::query::{Findings, Query};
-use tokio::time::Instant;
+use freshbound_protocol::query::{Findings, Query, Sql};
+use tokio::time::{Instant, sleep};
 
 use super::Inspector;
 use super::audit::Reservoir;
@@ -19,6 +20,8 @@ use crate::query::{Timing, describe};
 
 /// A query is left out if, going by its first run, it would take an audit past this.
 const MOST_RUN_TIME: Duration = Duration::from_secs(2);
+
+const STREAM_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(super) struct CachedResult {
@@ -49,9 +52,13 @@ impl Inspector {
             let Some(left) = budget.checked_sub(held.statistics.run_time) else { continue };
             budget = left;
             let Some(found) = self.run_again(&result, deadline).await else { continue };
+            let differs = substance(held) != substance(&found);
+            if differs && found.sql.is_some() && !self.stream_catches_up(&result.space).await {
+                continue;
+            }
             if self.holder.cache.still_has(&result.kept, clock::now()) {
                 audit.results += 1;
-                stale.extend((substance(held) != substance(&found)).then(|| result.clone()));
+                stale.extend(differs.then(|| result.clone()));
             }
         }
         stale
@@ -61,14 +68,27 @@ impl Inspector {
         let (cache, schema) = (self.holder.cache.clone(), self.holder.schema());
         let draw = move || {
             let mut sample = Reservoir::new(most);
-            // A database can be ahead of any position, so a difference from it would prove nothing.
-            for (name, space) in schema.outline.spaces.iter().filter(|(_, it)| !schema.streamed.contains(&it.id)) {
-                let offer = |kept| sample.offer(|| CachedResult { space: name.clone(), kept });
+            for (name, space) in &schema.outline.spaces {
+                let offer = |kept: Arc<Kept>| {
+                    if is_repeatable(&kept) {
+                        sample.offer(|| CachedResult { space: name.clone(), kept });
+                    }
+                };
                 cache.for_each_result(space.id, clock::now(), offer);
             }
             sample.taken
         };
         self.threads.on_thread(draw).await
+    }
+
+    /// Waits a moment for a heartbeat from after this call, and says whether one came.
+    async fn stream_catches_up(&self, space: &str) -> bool {
+        let (start, streams) = (clock::now(), &self.holder.cache.freshness().streams);
+        let Ok(id) = self.holder.schema().space(space).map(|space| space.id) else { return false };
+        while streams.as_of(id) <= start && clock::now() < start + STREAM_PATIENCE {
+            sleep(STREAM_PATIENCE / 100).await;
+        }
+        streams.as_of(id) > start
     }
 
     /// `None` if the query no longer runs, as when its index was dropped.
@@ -81,7 +101,13 @@ impl Inspector {
     }
 }
 
+/// A statement may rightly give its rows in another order each time, or other rows. A look-up may not.
+fn is_repeatable(kept: &Kept) -> bool {
+    let is_look_up = |query: Query| matches!(query.sql(), Some(Sql::Row { .. }));
+    kept.computed.result.sql.is_none() || Query::from_cache_key(&kept.key).is_some_and(is_look_up)
+}
+
 /// Without the statistics, which are of one run.
 fn substance(findings: &Findings) -> impl PartialEq {
-    (&findings.rows, findings.count, &findings.aggregate, findings.count_before_limit)
+    (&findings.rows, findings.count, &findings.aggregate, findings.count_before_limit, &findings.sql)
 }

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::net::TcpListener;
 use std::time::Duration;
 
 use cluster_tests::resp::RespClient;
 use cluster_tests::{Cluster, Node};
 use freshbound_client::{Query, SpaceOptions};
+use freshbound_protocol::id::WriterId;
+use freshbound_protocol::message::{Command, Database, PostgresCommand, Request, Write};
 
 use super::{Metrics, text_of, until_metric, until_on_disk};
 
@@ -36,6 +39,7 @@ async fn a_node_counts_its_work_and_has_each_metric_that_is_named_anywhere() {
     counts_each_tier_by_space(leader, edge).await;
     counts_evictions_and_invalidations(leader, edge).await;
 
+    let _database = add_stalled_postgres_space(leader).await;
     let text = Metrics::of(leader).await.0;
     let samples: Vec<&str> = text.lines().filter(|line| !line.starts_with('#')).collect();
     let samples = samples.join("\n");
@@ -53,6 +57,18 @@ async fn a_node_counts_its_work_and_has_each_metric_that_is_named_anywhere() {
     on_edge.get("ada").timeout(Duration::from_millis(300)).await.unwrap_err();
     until_metric(edge, "refused_reads_total", |refused| refused >= 1.0).await;
     until_metric(edge, "proof_waits_total", |waits| waits >= 1.0).await;
+}
+
+/// The client would check the database first, so this sends the bare command. The listener never answers.
+async fn add_stalled_postgres_space(member: &Node) -> TcpListener {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let database = Database::new(format!("postgres://nobody@{}", silent.local_addr().unwrap()));
+    let create = PostgresCommand::CreateSpace { space: "shop".to_owned(), options: SpaceOptions::default(), database };
+    let write =
+        Write { writer: WriterId(1), sequence: 1, floor: 1, born: 0, command: Command::Postgres(create.into()) };
+    member.uncached_client().await.call(Request::Write(write)).await.unwrap();
+    assert_eq!(Metrics::of(member).await.value("stream_age_seconds{space=\"shop\"}"), f64::INFINITY);
+    silent
 }
 
 async fn counts_each_tier_by_space(member: &Node, edge: &Node) {

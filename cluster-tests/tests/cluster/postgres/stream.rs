@@ -1,7 +1,7 @@
 //! The change stream through failures, and the proof that it gives.
 
 use cluster_tests::postgres::Postgres;
-use cluster_tests::{Cluster, eventually};
+use cluster_tests::{Bug, Cluster, eventually, http};
 use freshbound_client::{Database, Error, NotCached, SpaceOptions, Tier};
 use tokio::time::Instant;
 
@@ -184,6 +184,34 @@ async fn setting_up_and_cleaning_up_give_way_to_the_users_transactions() {
     let (status, ()) = tokio::join!(shop.client.create_postgres_space("shop", database, options), lock_the_rest);
     assert_eq!(status.unwrap().trouble, None);
     assert_eq!(shop.warm("select count(*) from two").await, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn an_audit_finds_a_look_up_whose_invalidation_was_dropped() {
+    let planted = Cluster::builder().nodes(1).plant(Some(Bug::DroppedInvalidation)).start();
+    let (postgres, cluster) = tokio::join!(Postgres::start(&[]), planted);
+    let url = postgres.url();
+    postgres.run(SHOP).await;
+    let shop = Shop::on(postgres, cluster, &url).await;
+    let (node, mut written) = (shop.cluster.node(0), 0);
+    let space = node.uncached_client().await.space("shop");
+    eventually("one in eight is dropped", async || {
+        warm(|| space.row("products", 1), Tier::Memory).await;
+        assert_eq!(node.cli(["audit", "--json"]).run().await.success().json()["stale"], 0);
+        written += 1;
+        shop.write(&format!("update products set stock = {written} where id = 1")).await;
+        Ok(stock(&space.row("products", 1).await?) != Some(written))
+    })
+    .await;
+    eventually("it is found", async || Ok(node.cli(["audit"]).run().await.stdout.contains("row of products"))).await;
+
+    let metrics = http::get(node.http_address(), "/metrics").await.unwrap().body;
+    for series in ["stream_age_seconds", "slot_lag_bytes"] {
+        let value =
+            metrics.lines().find_map(|line| line.strip_prefix(&format!("freshbound_{series}{{space=\"shop\"}} ")));
+        assert!(value.unwrap().parse::<f64>().unwrap().is_finite(), "{series} is {value:?}");
+    }
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
@@ -14,6 +15,7 @@ use freshbound_protocol::message::{DirectoryState, DirectoryStatus, NodeStatus, 
 use super::Server;
 use crate::inspect::AuditMeters;
 use crate::metrics::{Lookups, Sheet};
+use crate::postgres::Databases;
 use crate::server::admin;
 use crate::server::node::Node;
 use crate::settings;
@@ -30,6 +32,7 @@ pub(super) async fn serve(State(server): State<Arc<Server>>) -> impl IntoRespons
         disks(&mut sheet, data_dir, &status);
         raft(&mut sheet, &status);
         origins(&mut sheet, node, &status);
+        streams(&mut sheet, node, &status);
         sheet.into_text()
     });
     ([(CONTENT_TYPE, Sheet::CONTENT_TYPE)], text.await)
@@ -162,6 +165,19 @@ fn raft(sheet: &mut Sheet, status: &NodeStatus) {
     sheet.gauges("raft_member_lag", "Log entries that a member is behind the leader", ["member"], lags);
     let answers = status.members.iter().filter_map(|member| Some(([&member.address], member.is_reachable?)));
     sheet.gauges("raft_member_up", "Whether a member has lately answered the leader", ["member"], answers);
+}
+
+fn streams(sheet: &mut Sheet, node: &Node, status: &NodeStatus) {
+    let (schema, streams, now) = (node.holder.schema(), &node.holder.cache.freshness().streams, clock::now());
+    let spaces = || schema.outline.spaces.iter().filter(|(_, space)| schema.streamed.contains(&space.id));
+    let age = |id| streams.age_within(id, now, Duration::MAX).map_or(f64::INFINITY, |age| age.as_secs_f64());
+    let ages = spaces().map(|(name, space)| ([name], age(space.id)));
+    sheet.gauges("stream_age_seconds", "Age of the last heartbeat that came back from PostgreSQL", ["space"], ages);
+    if let (Databases::Directly(postgres), Role::Leader) = (&node.databases, status.role) {
+        let lags =
+            spaces().map(|(name, space)| ([name], postgres.lag_bytes(space.id).map_or(f64::NAN, |it| it as f64)));
+        sheet.gauges("slot_lag_bytes", "WAL that the space's slot has yet to confirm", ["space"], lags);
+    }
 }
 
 fn origins(sheet: &mut Sheet, node: &Node, NodeStatus { objects, loaded, .. }: &NodeStatus) {
