@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
 use freshbound_protocol::id::WriterId;
-use freshbound_protocol::message::{Call, Refusal, Request, Write};
+use freshbound_protocol::message::{Call, Failure, Refusal, Request, Write};
 use tokio::time::Instant;
 
 use super::handle::{Answered, Job, Submission};
@@ -145,6 +145,16 @@ impl Calls {
         let sent: Vec<Rank> = self.by_call.values().copied().collect();
         self.moved.extend(&sent);
         sent.into_iter().for_each(|rank| self.resend(rank));
+    }
+
+    /// Fails the writes that an earlier cluster may have applied. Its successor can have their effects from a backup,
+    /// with no record of their writers. An edge cannot tell which of its clients' writes are being sent again.
+    pub fn abandon_sent_writes(&mut self) {
+        let is_in_doubt =
+            |it: &Pending| it.stamp.is_some() || matches!(it.submission.job, Job::Request(Request::Write(_)));
+        let in_doubt: Vec<Rank> =
+            self.pending.iter().filter(|(_, it)| is_in_doubt(it)).map(|(&rank, _)| rank).collect();
+        in_doubt.into_iter().for_each(|rank| self.finish(rank, Ok(Err(Failure::TooOldToJudge))));
     }
 
     /// Whether a call that was sent on an earlier connection is still pending.

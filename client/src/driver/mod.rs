@@ -268,6 +268,9 @@ impl Driver {
         if self.connection.is_some() {
             self.patience = LONGEST_PATIENCE.min(self.patience * 2);
         }
+        if self.near.cluster().zip(welcome.cluster).is_some_and(|(old, new)| old != new) {
+            self.calls.abandon_sent_writes();
+        }
         let mut send = |request| {
             let id = self.calls.new_call_id();
             wire.queue(&Call { id, timeout_ms: OWN_CALL_TIMEOUT_MS, request });

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use cluster_tests::{Cli, Cluster, eventually};
+use cluster_tests::{Cli, Cluster, PATIENCE, Party, eventually};
 use freshbound_client::{
     ByteRange, Client, Error, Event, IndexDefinition, Query, Refusal, Space, SpaceOptions, SpaceSource, Span, Tier,
 };
@@ -239,4 +239,28 @@ async fn only_an_admin_backs_up_and_restores_and_tokens_come_along() {
         run(&target, token, "put other value", put).await;
     }
     run(&target, "the-source's-own-token", "get key", 2).await;
+}
+
+#[tokio::test]
+async fn a_write_that_the_backup_holds_is_not_applied_again_when_its_client_moves_to_the_copy() {
+    let (source, copy) = tokio::join!(Cluster::builder().nodes(1).proxied().start(), Cluster::start(1));
+    let addresses = [source.network().address_for_client(0, 0), copy.node(0).address().to_owned()];
+    copy.node(0).pause();
+    let client = Client::builder().discovery(false).timeout(PATIENCE).connect(addresses).await.unwrap();
+    client.space("default").put("counter", "0").await.unwrap();
+    copy.node(0).resume();
+
+    source.network().cut_one_way(0, Party::Client(0));
+    let increment = tokio::spawn(client.space("default").increment("counter", 1).into_future());
+    let counter = async |cluster: &Cluster| {
+        let entry = cluster.client().await.space("default").get("counter").strong().await.unwrap();
+        entry.text().map(str::to_owned)
+    };
+    eventually("it is applied", async || Ok(counter(&source).await.as_deref() == Some("1"))).await;
+    let file = copy.directory().join("backup");
+    source.cli(["backup"]).args([&file]).run().await.success();
+    copy.cli(["restore"]).args([&file]).run().await.success();
+
+    assert!(matches!(increment.await.unwrap(), Err(Error::OutcomeUnknown(_))));
+    assert_eq!(counter(&copy).await.as_deref(), Some("1"));
 }

@@ -69,6 +69,11 @@ impl Pass {
         self.issued.as_ref().map(|issued| &*issued.name)
     }
 
+    /// For a connection that works for long without polling [`Pass::lapse`].
+    pub fn is_revoked(&self) -> bool {
+        self.issued.as_ref().is_some_and(|issued| issued.is_revoked_in(&issued.holder.schema()))
+    }
+
     pub fn is_admin(&self) -> bool {
         self.rights.allows_everywhere(Right::Admin)
     }
@@ -123,10 +128,14 @@ impl Issued {
         self.holder.cache.freshness().age_within(now, Duration::MAX).map(|age| now - age)
     }
 
+    fn is_revoked_in(&self, schema: &Schema) -> bool {
+        schema.outline.tokens.get(&*self.name).is_none_or(|token| token.digest != self.digest)
+    }
+
     fn time_left(&mut self) -> Result<Duration, Denial> {
         // The schema is taken after the proof, and so is no older.
         let (proven, schema) = (self.proven(), self.holder.schema());
-        if schema.outline.tokens.get(&*self.name).is_none_or(|token| token.digest != self.digest) {
+        if self.is_revoked_in(&schema) {
             return Err(Denial::Revoked);
         }
         let bound = schema.settings.revocation_bound;

@@ -56,7 +56,7 @@ impl Host for ThisNode {
     }
 
     fn takes_calls(&self) -> bool {
-        matches!(self.source, Source::Member(_)) || self.holder.schema().is_edge_reachable(self.address())
+        if let Source::Edge(upstream) = &self.source { upstream.is_reachable() } else { true }
     }
 
     fn lists(&self, address: &str) -> bool {

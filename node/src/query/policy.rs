@@ -45,13 +45,13 @@ pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline, rights:
     let (now, mut all) = (clock::now(), Vec::new());
     cache.for_each_result(space.id, now, |kept| all.push((kept.hits(), kept)));
     all.sort_by_key(|(hits, _)| Reverse(*hits));
-    let listed = all.iter().filter(|(_, kept)| may_list(kept, rights));
+    all.retain(|(_, kept)| may_list(kept, rights));
     QueryCacheReport {
         mode,
         limits: space.query_cache,
         results: all.len() as u64,
         bytes: all.iter().map(|(_, kept)| kept.bytes).sum(),
-        listed: listed.take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept, now)).collect(),
+        listed: all.iter().take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept, now)).collect(),
     }
 }
 

@@ -23,6 +23,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::identity::{Identity, LastRun};
+use crate::access::digest_of;
 use crate::blocking::blocking;
 use crate::consensus::Outlook;
 use crate::feed::Holder;
@@ -113,6 +114,14 @@ impl Upstream {
         Demand { max_staleness: Some(demand.max_staleness.unwrap_or_else(default)), ..demand }
     }
 
+    /// Whether other nodes may call this edge. They would show it the token that they were started with, which an edge
+    /// that has an issued one would not take, and is not to learn.
+    pub fn is_reachable(&self) -> bool {
+        let schema = self.edge.holder.schema();
+        let own = self.credentials.token.as_ref().map(|token| digest_of(token.reveal().as_bytes()));
+        schema.is_edge_reachable(&self.edge.address) && schema.outline.tokens.values().all(|it| Some(it.digest) != own)
+    }
+
     /// The address of the node that it follows, or last did.
     pub fn address(&self) -> Option<String> {
         self.edge.place.lock().as_ref().map(|place| place.address.clone())
@@ -129,7 +138,7 @@ impl Upstream {
         loop {
             let proof_age = Some(holder.prove(clock::now(), OLDEST_HEALTHY_PROOF).await);
             let Some(Place { level, upstream, .. }) = place.lock().clone() else { continue };
-            let (is_home, position) = (holder.schema().is_edge_reachable(address), holder.cache.index());
+            let (is_home, position) = (self.is_reachable(), holder.cache.index());
             let (id, address, upstream) = (*id, address.clone(), upstream.node);
             let status = EdgeStatus { id, address, upstream, level, is_home, position, lag: 0, proof_age };
             self.relay.call(Request::Report(Box::new(status)), Instant::now() + REPORT_INTERVAL).await.ok();

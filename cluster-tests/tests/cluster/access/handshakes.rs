@@ -3,6 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use anyhow::Context;
 use cluster_tests::{Cluster, PATIENCE, within};
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::message::Caller;
@@ -67,6 +68,18 @@ pub async fn the_command_line_manages_tokens(cluster: &Cluster) {
     }
     let key = cluster.authority().key.lines().nth(1).unwrap();
     assert!(!texts.iter().any(|text| [ADMIN, &token, key].iter().any(|secret| text.contains(secret))));
+}
+
+pub async fn an_edge_with_an_issued_token_is_never_called(cluster: &mut Cluster) {
+    let (file, edge) = (cluster.directory().join("edge-token"), cluster.prepare_node());
+    std::fs::write(&file, issue(cluster, "--admin *").await.text).unwrap();
+    let (edge, admin) = (cluster.node(edge), cluster.client().await);
+    edge.set_flags(["--edge", "--join", cluster.node(0).address(), "--token-file", file.to_str().unwrap()]);
+    edge.start();
+    let listed = within(PATIENCE, "it is listed", async || {
+        admin.edges().await?.into_iter().find(|listed| listed.address == edge.address()).context("it is not")
+    });
+    assert!(!listed.await.unwrap().is_home);
 }
 
 /// Fails if anybody but its owner has a right on one.

@@ -27,6 +27,8 @@ async fn every_way_in_needs_a_token_and_every_call_a_right() {
         space.put_record("ada", [("friend", "ada")]).await.unwrap();
     }
     let mut silent = RespClient::connect_with(cluster.node(0).resp_address(), cluster.credentials()).await.unwrap();
+    let resetting = RespClient::connect_with(cluster.node(0).resp_address(), cluster.credentials()).await.unwrap();
+    let resetting = tokio::spawn(redis::reset_until_closed(resetting));
     for node in [cluster.node(0), cluster.node(edge)] {
         let scene = Scene { cluster: &cluster, node, admin: node.client().await };
         handshakes::every_caller_needs_a_token(&scene).await;
@@ -41,8 +43,10 @@ async fn every_way_in_needs_a_token_and_every_call_a_right() {
         revocation::ends_open_connections(&scene).await;
     }
     assert!(redis::is_closed(&mut silent).await, "a connection that shows no token has little time");
+    resetting.await.unwrap();
     redis::can_be_the_source_of_an_import(&cluster).await;
     handshakes::the_command_line_manages_tokens(&cluster).await;
+    handshakes::an_edge_with_an_issued_token_is_never_called(&mut cluster).await;
 }
 
 /// A node to try things on.

@@ -1,7 +1,10 @@
 //! Tokens and rights on the Redis port.
 
+use std::time::Duration;
+
 use cluster_tests::resp::{Frame, RespClient};
 use cluster_tests::{Cluster, PATIENCE, within};
+use tokio::time::{Instant, interval};
 
 use super::{ADMIN, Scene, issue};
 
@@ -32,6 +35,13 @@ pub async fn is_closed(client: &mut RespClient) -> bool {
     client.receive().await.is_err_and(|error| !error.to_string().contains("in time"))
 }
 
+pub async fn reset_until_closed(mut client: RespClient) {
+    let (deadline, mut pace) = (Instant::now() + PATIENCE, interval(Duration::from_millis(500)));
+    while client.call(&["RESET"]).await.is_ok() {
+        assert!(pace.tick().await < deadline, "RESET gives a stranger more time");
+    }
+}
+
 pub async fn needs_a_token(scene: &Scene<'_>) {
     let (token, mut client) = (issue(scene.cluster, "--read default").await, connect(scene).await);
     for command in ["GET k", "SET k v", "PING", "INFO", "MULTI", "CLIENT LIST", "CLIENT TRACKING on BCAST"] {
@@ -47,7 +57,20 @@ pub async fn needs_a_token(scene: &Scene<'_>) {
     assert_eq!(client.ask("RESET\r\nGET k").await, format!("+RESET {NOAUTH}"));
 
     let mut client = log_in(scene, &token.text).await;
+    // Its replies pile up unread, so the last command is still in the node's buffer when the token is revoked.
+    let (mut slow, space) = (log_in(scene, &token.text).await, scene.admin.space("default"));
+    scene.admin.set_setting("resp.max_waiting_replies", "1MiB").await.unwrap();
+    space.put("bulk", vec![0; 200 << 10]).await.unwrap();
+    slow.ask("FRESHBOUND STRONG\r\nGET bulk\r\nFRESHBOUND DEFAULT").await;
+    slow.send(("GET bulk\r\n".repeat(200) + "GET secret\r\n" + &"GET bulk\r\n".repeat(20)).as_bytes()).await.unwrap();
+    slow.receive().await.unwrap();
     scene.admin.revoke_token(&token.name).await.unwrap();
+    space.put("secret", "later").await.unwrap();
+    log_in(scene, ADMIN).await.ask("GET secret").await;
+    while let Ok(reply) = slow.receive().await {
+        assert!(!matches!(&reply, Frame::Blob(_, value) if value == b"later"));
+    }
+    scene.admin.unset_setting("resp.max_waiting_replies").await.unwrap();
     assert!(is_closed(&mut client).await);
     let mut client = connect(scene).await;
     assert_eq!(verdict(&mut client, &format!("AUTH {}", token.text)).await, WRONGPASS);

@@ -87,6 +87,13 @@ impl ObjectCommand {
 pub(super) async fn open_objects(target: &Target) -> Result<Objects, Failure> {
     let client = target.connect().await?;
     let mut spaces = client.spaces().await?;
+    // A space that the token may not read is not listed, and this says so.
+    if spaces.iter().all(|space| space.name != target.space)
+        && let Err(denied @ ClientError::Refused(Refusal::NotPermitted { .. })) =
+            client.space(&target.space).indexes().await
+    {
+        return Err(denied.into());
+    }
     spaces.retain(|space| space.options.source == SpaceSource::Objects);
     if !spaces.iter().any(|space| space.name == target.space) {
         let advice = match spaces.first() {

@@ -5,7 +5,7 @@
 use freshbound_protocol::codec;
 use freshbound_protocol::id::WriterId;
 use freshbound_protocol::message::Failure::Overloaded;
-use freshbound_protocol::message::{Command, Commit, Failure, Request, Write};
+use freshbound_protocol::message::{BackupStep, Command, Commit, Failure, ObjectCommand, Request, RestoreStep, Write};
 use tokio::time::Instant;
 
 use super::{Connection, Slip};
@@ -101,13 +101,17 @@ fn is_new_work(request: &Request) -> bool {
         Request::Follow { .. } | Request::Subscribe { .. } | Request::Prove { .. } | Request::Admin(_) => false,
         Request::NextBatch(_) | Request::CloseCursor(_) | Request::InTransaction { .. } | Request::Rollback(_) => false,
         Request::Loader(call) => call.forwarded_at.is_none(),
-        Request::Write(write) => !matches!(
-            write.command,
-            Command::Commit(Commit::Of(_))
-                | Command::Invalidate(_)
-                | Command::Configure { .. }
-                | Command::RevokeToken { .. }
-        ),
+        Request::Backup { step, .. } => *step == BackupStep::Open,
+        Request::Write(write) => match &write.command {
+            Command::Commit(Commit::Of(_)) | Command::Invalidate(_) => false,
+            Command::Configure { .. } | Command::RevokeToken { .. } => false,
+            Command::Restore(restore) => matches!(restore.step, RestoreStep::Begin(_)),
+            Command::Object(command) => !matches!(
+                **command,
+                ObjectCommand::Commit(_) | ObjectCommand::RenewLease { .. } | ObjectCommand::ReleaseLease { .. }
+            ),
+            _ => true,
+        },
         _ => true,
     }
 }
@@ -125,9 +129,21 @@ fn opening(message: &[u8]) -> Option<(u64, Option<(WriterId, u64)>)> {
 
 #[cfg(test)]
 mod tests {
-    use freshbound_protocol::message::Call;
+    use freshbound_protocol::id::CopyId;
+    use freshbound_protocol::message::{Call, Restore};
 
-    use super::{Command, Request, Write, WriterId, codec, opening};
+    use super::{BackupStep, Command, Request, RestoreStep, Write, WriterId, codec, is_new_work, opening};
+
+    #[test]
+    fn what_has_been_begun_may_be_finished() {
+        let write = |command| Request::Write(Write { writer: WriterId(6), sequence: 4, floor: 2, born: 7, command });
+        let restore = |step| write(Command::Restore(Box::new(Restore { id: CopyId(1), step })));
+        let backup = |step| Request::Backup { id: CopyId(1), step };
+        assert!(is_new_work(&backup(BackupStep::Open)));
+        let further =
+            [backup(BackupStep::Close), restore(RestoreStep::Finish { rows: 0 }), restore(RestoreStep::Abandon)];
+        assert!(!further.iter().any(is_new_work));
+    }
 
     #[test]
     fn a_call_is_known_by_its_first_bytes() {

@@ -102,7 +102,10 @@ impl<'a> Connection<'a> {
                 Ok(Some(request)) => {
                     let length = request.length;
                     self.make_room().await?;
+                    self.session.identity.check()?;
                     self.execute(&request.words).await?;
+                    // Its reply may show a write that came after a revocation in between.
+                    self.session.identity.check()?;
                     input.advance(length);
                     consume_budget().await;
                 }

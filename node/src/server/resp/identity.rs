@@ -1,6 +1,7 @@
 //! Whose a connection is. Where tokens are needed it starts as a stranger's, with little time and little memory.
 
 use std::future::pending;
+use std::io;
 use std::time::Duration;
 
 use freshbound_protocol::message::{Right, Rights};
@@ -44,6 +45,11 @@ impl Identity {
 
     pub fn is_stranger(&self) -> bool {
         self.pass.is_none()
+    }
+
+    /// Commands that are buffered and hit the cache never wait, and so never poll the lapse.
+    pub fn check(&self) -> io::Result<()> {
+        if self.pass.as_ref().is_some_and(Pass::is_revoked) { Err(io::Error::other(Denial::Revoked)) } else { Ok(()) }
     }
 
     pub fn rights(&self) -> &Rights {

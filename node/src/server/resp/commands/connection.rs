@@ -86,7 +86,11 @@ pub(super) fn quit(session: &mut Session<'_>, _: &[&[u8]]) -> Result<Reply, Repl
 }
 
 pub(super) fn reset(session: &mut Session<'_>, _: &[&[u8]]) -> Result<Reply, Reply> {
-    (session.choices, session.identity) = (Choices::default(), Identity::new(&session.server.node.doorkeeper, None));
+    session.choices = Choices::default();
+    // A stranger gets no more time by this.
+    if !session.identity.is_stranger() {
+        session.identity = Identity::new(&session.server.node.doorkeeper, None);
+    }
     session.client.profile.lock().name.clear();
     session.publish();
     Ok(Reply::Status("RESET"))
