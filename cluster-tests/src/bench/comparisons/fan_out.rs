@@ -19,6 +19,8 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
 pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
     let cluster = peers::freshbound(3).await?;
+    // What is left of founding the cluster is not idleness.
+    sleep(scale.turn).await;
     // The kernel counts CPU time in steps of 10 ms, so there is one long window and no rounds.
     let window = scale.turn * scale.rounds as u32;
     let (alone, ()) = busiest_node_during(&cluster, sleep(window)).await;
