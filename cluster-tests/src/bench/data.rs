@@ -27,7 +27,7 @@ pub fn batches(count: usize) -> impl Iterator<Item = Vec<Key>> {
     (0..count).step_by(BATCH).map(move |first| (first..count.min(first + BATCH)).map(key).collect())
 }
 
-/// Writes the first `count` keys over the Redis protocol, and reads them back, which warms a node's cache.
+/// Writes the first `count` keys over the Redis protocol.
 pub async fn preload(address: SocketAddr, count: usize) -> Result<()> {
     let mut server = RespClient::connect(address).await?;
     for batch in batches(count) {
@@ -38,7 +38,13 @@ pub async fn preload(address: SocketAddr, count: usize) -> Result<()> {
             ensure!(matches!(reply, Frame::Line('+', _)), "SET got {reply:?}");
         }
     }
-    read_back(&mut server, count).await
+    Ok(())
+}
+
+/// Also reads them back, which warms a node's cache and takes far longer.
+pub async fn preload_and_warm(address: SocketAddr, count: usize) -> Result<()> {
+    preload(address, count).await?;
+    read_back(&mut RespClient::connect(address).await?, count).await
 }
 
 /// Reads the first `count` keys, and checks their values.

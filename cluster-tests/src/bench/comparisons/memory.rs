@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 
-use crate::bench::data::{Key, VALUE_BYTES, preload};
+use crate::bench::data::{Key, VALUE_BYTES, preload_and_warm};
 use crate::bench::figures::Row;
 use crate::bench::peers::{self, Durability, Redis};
 use crate::bench::scale::Scale;
 
 /// More keys than elsewhere, so that buffers of a fixed size weigh less.
-const MORE_KEYS: usize = 5;
+const MORE_KEYS: usize = 2;
 
 pub async fn compare(scale: Scale) -> Result<Vec<Row>> {
     let (keys, cluster) = (MORE_KEYS * scale.keys, peers::freshbound(1).await?);
@@ -26,6 +26,6 @@ pub async fn compare(scale: Scale) -> Result<Vec<Row>> {
 
 async fn growth_per_key(address: SocketAddr, keys: usize, resident: impl Fn() -> Result<u64>) -> Result<f64> {
     let before = resident()?;
-    preload(address, keys).await?;
+    preload_and_warm(address, keys).await?;
     Ok(resident()?.saturating_sub(before) as f64 / keys as f64)
 }

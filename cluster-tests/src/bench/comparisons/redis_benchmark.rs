@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::process::Command;
 use tokio::time::timeout;
 
-use crate::bench::data::{VALUE_BYTES, preload};
+use crate::bench::data::{VALUE_BYTES, preload, preload_and_warm};
 use crate::bench::figures::{Row, Target};
 use crate::bench::peers::{self, Durability, Redis};
 use crate::bench::scale::Scale;
@@ -36,7 +36,7 @@ async fn compare(scale: Scale, test: &str, durability: Durability, targets: [(us
     let (cluster, redis) = (peers::freshbound(1).await?, Redis::start(durability).await?);
     let addresses = [Some(cluster.node(0).resp_address()), redis.as_ref().map(Redis::address)];
     for address in addresses.into_iter().flatten() {
-        preload(address, scale.keys).await?;
+        if test == "GET" { preload_and_warm(address, scale.keys).await? } else { preload(address, scale.keys).await? }
     }
     let mut rows = Vec::new();
     for (depth, times) in targets {
