@@ -1,6 +1,7 @@
 # From the root of the repository: docker build -f ops/Dockerfile -t freshbound .
 
-FROM rust:1.95-slim-trixie AS build
+# The slim image has no make, which jemalloc needs.
+FROM rust:1.95-trixie AS build
 WORKDIR /source
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \

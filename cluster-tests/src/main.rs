@@ -7,6 +7,10 @@ use clap::Parser;
 use cluster_tests::measure::{failover, large, objects, postgres};
 use cluster_tests::{bench, chaos, role};
 
+/// As in the `freshbound` binary, which this one stands in for as a node.
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
 /// Runs real Freshbound clusters on loopback, to check their promise and to measure them.
 #[derive(Parser)]
 enum Command {
