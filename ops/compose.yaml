@@ -11,9 +11,8 @@ x-node: &node
     dockerfile: ops/Dockerfile
   environment:
     FRESHBOUND_TOKEN: ${FRESHBOUND_TOKEN:?set it to a long random text}
-    FRESHBOUND_OBJECTS_BUFFER_SIZE: 64MiB
     FRESHBOUND_DISK_CACHE_SIZE: 1GiB
-  # The caches take their shares of this. Without it each node would count on all of the machine's memory.
+  # memory.limit is 75% of this. Without it each node would count on all of the machine's memory.
   mem_limit: 2g
   # It succeeds only with a proof of freshness, as /readyz does. The image has no HTTP client.
   healthcheck:

@@ -42,9 +42,9 @@ metadata:
 data:
   # It is read at start. freshbound.toml, beside this file, lists every setting.
   freshbound.toml: |
-    [cache]
-    # Of the container's memory limit.
-    db_cache_size = "30%"
+    [memory]
+    # Of the container's limit, which also has to hold the kernel's cache of the node's files.
+    limit = "80%"
 
     [disk]
     # It shares the volume with the store and the log.

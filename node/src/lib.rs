@@ -1,8 +1,8 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
 //! Imports run one way: `cli`, `server`, `inspect`, `objects`, `loader`, `transaction`, `query`, `postgres`, `cache`,
-//! `source`, `access`, `feed`, `tier`, `consensus`, `store`, `disk`, `metrics`, and then the protocol crate, which
-//! holds the rules of proofs and fills.
+//! `source`, `access`, `feed`, `tier`, `consensus`, `store`, `disk`, `memory`, `metrics`, and then the protocol crate,
+//! which holds the rules of proofs and fills.
 
 mod access;
 mod blocking;
@@ -17,6 +17,7 @@ mod halt;
 mod inspect;
 mod loader;
 mod logs;
+mod memory;
 mod metrics;
 mod objects;
 mod postgres;

@@ -26,9 +26,6 @@ use crate::settings::Settings;
 use crate::source::{Source, wrong_reply};
 use crate::store::Store;
 
-/// The threads that may be reading the store at once.
-const READING_THREADS: usize = 32;
-
 pub struct Reader {
     pub(super) holder: Arc<Holder>,
     pub(super) source: Source,
@@ -39,7 +36,8 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(holder: Arc<Holder>, source: Source) -> Self {
-        Self { holder, source, threads: Turns::new(READING_THREADS), hits: 0.into(), misses: 0.into() }
+        let threads = Turns::new(holder.schema().settings.buffers.reading_threads);
+        Self { holder, source, threads, hits: 0.into(), misses: 0.into() }
     }
 
     pub fn status(&self) -> CacheStatus {

@@ -1,5 +1,6 @@
 //! Opening the log and the store as a pair.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -23,12 +24,16 @@ impl Files {
     pub(crate) fn open(directory: &Directory, startup: Startup) -> Result<Self, DiskError> {
         let (log_path, store_path) = (directory.log(), directory.store());
         let missing = |path: &Path| Err(Fault::damaged("it is missing").at(path));
-        let log = log_path.exists().then(|| Log::open(&log_path)).transpose()?;
+        // The store comes first, as it has the cluster's settings.
+        let store = store_path.exists().then(|| Store::open(&store_path, startup.clone())).transpose()?;
+        let of_startup = || startup.resolve(&BTreeMap::new()).buffers;
+        let buffers = store.as_ref().map_or_else(of_startup, |store| store.view().settings.buffers);
+        let log = log_path.exists().then(|| Log::open(&log_path, buffers.log_cache)).transpose()?;
         let purged = log.as_ref().and_then(Log::purged);
-        if purged.is_some() && !store_path.exists() {
+        if purged.is_some() && store.is_none() {
             return missing(&store_path);
         }
-        let store = Arc::new(Store::open(&store_path, startup)?);
+        let store = Arc::new(store.map_or_else(|| Store::open(&store_path, startup), Ok)?);
         let applied = bookmark_of(store.view().checkpoint())?.applied;
         if EntryId::next_index(applied) < EntryId::next_index(purged) {
             return Err(Fault::damaged("it is older than the start of the log").at(&store_path));
@@ -38,7 +43,7 @@ impl Files {
             None if applied.is_some() => return missing(&log_path),
             None => {
                 Log::create(&log_path, Identity { node: NodeId(draw_id()), ..Identity::default() })?;
-                Log::open(&log_path)?
+                Log::open(&log_path, buffers.log_cache)?
             }
         };
         Ok(Self { log, store })

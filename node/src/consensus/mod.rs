@@ -90,7 +90,8 @@ impl Consensus {
         let Files { log, store, .. } = files;
         let machine = StateMachine::new(store.clone(), tiers).unwrap_or_else(|error| halt(error));
         let local = Arc::new(Local::new(log.clone(), address, credentials));
-        let raft = openraft::Raft::new(local.id, Arc::new(config()), Network::new(local.clone()), log, machine).await;
+        let network = Network::new(local.clone(), store.view().settings.buffers.unsent_log);
+        let raft = openraft::Raft::new(local.id, Arc::new(config()), network, log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
         let (census, streams, claimant, roster_turn, snapshot_name) = Default::default();
         let this = Arc::new(Self { raft, local, store, seeds, census, streams, claimant, roster_turn, snapshot_name });

@@ -14,9 +14,6 @@ use super::leader::Courier;
 use super::peer::{Errand, Reply};
 use crate::store::Outcome;
 
-/// The memory of all the writes that wait on a node. Further ones wait in their connections.
-const QUEUED_BYTES: usize = 256 << 20;
-
 /// A batch ends with the write that takes it to either of these.
 const BATCH_BYTES: usize = 2 << 20;
 const BATCH_WRITES: usize = 2048;
@@ -25,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Proposer {
+    /// The memory of all the writes that wait on a node. Further ones wait in their connections.
+    most_bytes: usize,
     room: Arc<Semaphore>,
     /// Bounded by `room`.
     queue: mpsc::UnboundedSender<(Write, Waiter)>,
@@ -42,12 +41,13 @@ impl Proposer {
     /// Starts on the current thread, and ends when the last clone is dropped.
     pub fn start(consensus: Arc<Consensus>) -> Self {
         let (queue, inbox) = mpsc::unbounded_channel();
+        let most_bytes = consensus.store.view().settings.buffers.queued_writes;
         actix::spawn(run(Courier::new(consensus, PATIENCE), inbox));
-        Self { room: Arc::new(Semaphore::new(QUEUED_BYTES)), queue }
+        Self { most_bytes, room: Arc::new(Semaphore::new(most_bytes)), queue }
     }
 
     pub fn room_for(&self, write: &Write) -> impl Future<Output = Room> + use<> {
-        let room = self.room.clone().acquire_many_owned(write.command.memory().min(QUEUED_BYTES) as u32);
+        let room = self.room.clone().acquire_many_owned(write.command.memory().min(self.most_bytes) as u32);
         async { Room(room.await.expect("it is never closed")) }
     }
 

@@ -78,7 +78,7 @@ async fn the_log_reads_alike_from_memory_and_file_in_bounded_batches() {
         assert_eq!((log.purged(), log.last()), (Some(id(1, 4)), Some(id(2, 35))));
         assert_eq!((log.bytes(), log.purgeable(20, 2 << 20)), (31 * entry(1, 0).weight(), Some(16)));
         drop(log);
-        log = Log::open(&directory.path().join("log.redb")).unwrap();
+        log = Log::open(&directory.path().join("log.redb"), 8 << 20).unwrap();
     }
 }
 

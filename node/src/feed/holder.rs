@@ -18,7 +18,7 @@ use tokio::sync::watch;
 
 use super::Schema;
 use crate::metrics::Meters;
-use crate::settings::Startup;
+use crate::settings::{self, Startup};
 use crate::tier::{Name, Stored, Tier};
 
 /// How many entries are taken from the history while invalidations wait for it.
@@ -37,6 +37,8 @@ pub struct Holder {
     index: watch::Sender<u64>,
     /// Why a member's last ask for a proof failed, if it did.
     pub(super) trouble: Mutex<Option<String>>,
+    /// What `memory.limit` leaves for the database cache at the moment.
+    pub room_in_memory: AtomicU64,
     gaps: AtomicU64,
     /// Where the disk tier is, which for a moment is ahead of the position.
     tier_index: AtomicU64,
@@ -50,6 +52,7 @@ impl Holder {
         let (cache, index) = (Arc::new(Cache::new(position, 0, 0)), watch::Sender::new(position.index));
         let meters = Meters::default();
         let schema = ArcSwap::from_pointee(Schema::new(Arc::new(outline), &startup, &meters.spaces));
+        warn_of_excess(&schema.load(), &Outline::default());
         Self {
             cache,
             tier,
@@ -60,6 +63,7 @@ impl Holder {
             outlines,
             index,
             trouble,
+            room_in_memory: u64::MAX.into(),
             gaps,
             tier_index,
             has_unreachable_entries,
@@ -73,6 +77,7 @@ impl Holder {
     /// To be called before the changes that led to it are applied.
     pub fn set_outline(&self, outline: Arc<Outline>) {
         let schema = Schema::new(outline, &self.startup, &self.meters.spaces);
+        warn_of_excess(&schema, &self.schema().outline);
         self.tier.configure(&schema.settings);
         self.schema.store(Arc::new(schema));
         self.outlines.send_replace(());
@@ -202,5 +207,14 @@ impl Holder {
     /// Why a member cannot prove freshness, if it cannot.
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()
+    }
+}
+
+/// A node's own settings were judged when it started. The cluster's can only be judged by each node.
+fn warn_of_excess(schema: &Schema, before: &Outline) {
+    if schema.outline.settings != before.settings
+        && let Some(warning) = settings::excess(&schema.settings)
+    {
+        tracing::warn!("{warning}");
     }
 }

@@ -104,7 +104,7 @@ impl Home {
                 }
                 let Some(other) = leases.live(&place.slot).filter(|other| other.is_for_write || !is_for_write) else {
                     return LoaderReply::Granted(Grant {
-                        lease: leases.grant(&place.slot, is_for_write),
+                        lease: leases.grant(&place.slot, is_for_write, self.holder.schema().settings.buffers.table),
                         since,
                         current,
                     });
@@ -197,7 +197,7 @@ impl Home {
     }
 
     fn allowance(&self, space: SpaceId) -> Allowance {
-        let bytes = room_for_values(&self.holder.cache, &self.holder.schema().settings);
+        let bytes = room_for_values(&self.holder);
         Allowance { space, results: u64::MAX, bytes, bytes_of_one: bytes, bytes_of_all_spaces: bytes }
     }
 

@@ -9,9 +9,6 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-/// Past this, callers load without a lease.
-const MOST_LEASE_BYTES: usize = 32 << 20;
-
 /// What a lease takes, beside its slot.
 const LEASE_OVERHEAD: usize = 448;
 
@@ -50,11 +47,11 @@ impl Table {
         self.by_slot.get(slot).filter(|lease| Instant::now() < lease.expires)
     }
 
-    /// Ends any other lease on the slot. `None` if there is no room.
-    pub fn grant(&mut self, slot: &Bytes, is_for_write: bool) -> Option<LeaseId> {
+    /// Ends any other lease on the slot. `None` if there is no room in `most_bytes`: the caller loads without one.
+    pub fn grant(&mut self, slot: &Bytes, is_for_write: bool, most_bytes: usize) -> Option<LeaseId> {
         self.remove(slot);
         self.purge();
-        if self.bytes + weight(slot) > MOST_LEASE_BYTES {
+        if self.bytes + weight(slot) > most_bytes {
             return None;
         }
         let (id, expires) = (LeaseId(fastrand::u64(..)), Instant::now() + LEASE_TIME);

@@ -36,9 +36,6 @@ use crate::query::Timing;
 /// Nothing more is queued while this many bytes are unsent. A subscriber that stays there falls off the history.
 const MOST_BACKLOG: usize = 256 << 10;
 
-/// No further call is taken while those in flight hold about this much memory.
-const MOST_CALL_BYTES: usize = 32 << 20;
-
 /// A client asks for proofs several times a second, so one that is silent for this long is gone or stopped.
 const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 
@@ -182,7 +179,7 @@ impl<'a> Connection<'a> {
     }
 
     fn has_room(&self) -> bool {
-        let is_within_limits = self.calls_in_flight() < CALLS_IN_FLIGHT && self.call_bytes < MOST_CALL_BYTES;
+        let is_within_limits = self.calls_in_flight() < CALLS_IN_FLIGHT && self.call_bytes < self.share.most_of_own();
         is_within_limits && self.gate.is_none() && !self.is_draining
     }
 

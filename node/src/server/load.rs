@@ -35,12 +35,13 @@ pub(super) struct Share<'a> {
     outlines: watch::Receiver<()>,
     most_calls: usize,
     most_bytes: u64,
+    most_of_own: usize,
 }
 
 impl<'a> Share<'a> {
     pub fn new(node: &'a Node) -> Self {
-        let mut this =
-            Self { node, calls: 0, bytes: 0, outlines: node.holder.watch_outline(), most_calls: 0, most_bytes: 0 };
+        let outlines = node.holder.watch_outline();
+        let mut this = Self { node, calls: 0, bytes: 0, outlines, most_calls: 0, most_bytes: 0, most_of_own: 0 };
         this.read_limits();
         this
     }
@@ -60,6 +61,11 @@ impl<'a> Share<'a> {
             return Some(Shortage::Calls);
         }
         (bytes >= ALLOWANCE && self.lacks_memory()).then_some(Shortage::Memory)
+    }
+
+    /// The connection takes no further call while those in flight hold about this much memory.
+    pub fn most_of_own(&self) -> usize {
+        self.most_of_own
     }
 
     /// A connection that is alone has ceilings of its own, which only slow it.
@@ -85,6 +91,7 @@ impl<'a> Share<'a> {
         self.outlines.mark_unchanged();
         let settings = &self.node.holder.schema().settings;
         (self.most_calls, self.most_bytes) = (settings.max_calls, settings.call_memory);
+        self.most_of_own = settings.buffers.connection;
     }
 }
 

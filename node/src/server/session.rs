@@ -17,14 +17,6 @@ use crate::cache::Turns;
 use crate::query::{Cursor, Timing};
 use crate::transaction::OpenTransaction;
 
-/// The replies from the store that a connection may have in the making, or waiting to be sent. Each can be as large
-/// as the limit on a reply. Queries have turns of their own, so that a long one holds up no read.
-const READ_TURNS: usize = 8;
-const QUERY_TURNS: usize = 8;
-
-/// An edge asks for all of its clients, and gets this many times the turns.
-const EDGE_SHARE: usize = 8;
-
 /// Those that have ended by themselves count until they are closed, or for some minutes.
 const OPEN: Limit = Limit { name: "transactions or streams open on a connection", most: 16_384 };
 
@@ -38,8 +30,11 @@ pub(super) struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn new(node: &'a Node, is_edge: bool) -> Self {
-        let share = if is_edge { EDGE_SHARE } else { 1 };
-        let (read_turns, query_turns) = (Turns::new(share * READ_TURNS), Turns::new(share * QUERY_TURNS));
+        let of_client = node.holder.schema().settings.buffers.read_turns;
+        // An edge asks for all of its clients.
+        let turns = if is_edge { of_client * of_client } else { of_client };
+        // Queries have turns of their own, so that a long one holds up no read.
+        let (read_turns, query_turns) = (Turns::new(turns), Turns::new(turns));
         Self { node, read_turns, query_turns, transactions: HashMap::new(), cursors: HashMap::new() }
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use freshbound_protocol::limits::REQUEST_BYTES;
 use freshbound_protocol::message::{AUDIT_SAMPLES, QueryCacheMode};
 
+use super::budget::{self, AUTO, Buffers};
 use super::disk::{self, CacheDir, DiskSettings};
 use super::objects::{self, ObjectSettings};
 use super::units::{format_size, parse_bound, parse_bytes, parse_duration, parse_share, parse_size, parse_switch};
@@ -14,7 +15,7 @@ const LARGEST_COUNT: usize = 10_000_000;
 const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(24 * 3600);
 
 /// Changing one of these for the cluster clears every query cache.
-pub const QUERY_CACHE_SETTINGS: [&str; 2] = ["query_cache.mode", "query_cache.size"];
+pub const QUERY_CACHE_SETTINGS: [&str; 3] = ["query_cache.mode", "query_cache.size", budget::LIMIT];
 
 /// The one setting that is a list.
 pub(super) const CACHE_DIR: &str = "disk.cache_dir";
@@ -32,6 +33,13 @@ pub(super) struct Definition {
 }
 
 pub(super) const CATALOG: &[Definition] = &[
+    // It comes first, as the sizes that are `auto` follow it.
+    Definition {
+        name: budget::LIMIT,
+        default: AUTO,
+        meaning: "memory of the whole process, in bytes or as a share of memory; sizes that are auto follow it",
+        assign: |settings, text| budget::parse_limit(text).map(|bytes| budget::set_limit(settings, bytes)),
+    },
     Definition {
         name: "cache.db_cache",
         default: "true",
@@ -40,7 +48,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "cache.db_cache_size",
-        default: "25%",
+        default: AUTO,
         meaning: "size of the database cache, in bytes or as a share of memory",
         assign: |settings, text| size_or_share(text).map(|bytes| settings.db_cache_size = bytes),
     },
@@ -76,7 +84,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "query_cache.size",
-        default: "10%",
+        default: AUTO,
         meaning: "size of the query cache over all spaces, in bytes or as a share of memory",
         assign: |settings, text| size_or_share(text).map(|bytes| settings.query_cache_size = bytes),
     },
@@ -88,7 +96,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "query.max_memory",
-        default: "128MiB",
+        default: AUTO,
         meaning: "memory that one query may hold to sort, sample or be distinct",
         assign: |settings, text| parse_size(text).map(|bytes| settings.query_memory = bytes),
     },
@@ -112,7 +120,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "transaction.max_memory",
-        default: "10%",
+        default: AUTO,
         meaning: "memory of all of a node's transactions, in bytes or as a share of memory",
         assign: |settings, text| size_or_share(text).map(|bytes| settings.transaction_memory = bytes),
     },
@@ -130,8 +138,8 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "disk.cache_size",
-        default: "auto",
-        meaning: "size of the disk tier; 0 turns it off, and auto is 10GiB, or 10% of memory if it is kept there",
+        default: AUTO,
+        meaning: "size of the disk tier; 0 turns it off, and auto is 10GiB, or follows memory.limit in memory",
         assign: |settings, text| disk::parse_cache_size(text).map(|bytes| settings.disk.cache_size = bytes),
     },
     Definition {
@@ -154,7 +162,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "disk.index_size",
-        default: "5%",
+        default: AUTO,
         meaning: "memory of the disk tier's index, in bytes or as a share of memory",
         assign: |settings, text| index_size(text).map(|bytes| settings.disk.index_size = bytes),
     },
@@ -166,7 +174,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "objects.buffer_size",
-        default: "256MiB",
+        default: AUTO,
         meaning: "memory for the blocks that a node fetches, keeps, sends and uploads",
         assign: |settings, text| objects::parse_buffer_size(text).map(|bytes| settings.objects.buffer_size = bytes),
     },
@@ -232,13 +240,13 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "resp.max_waiting_replies",
-        default: "128MiB",
+        default: AUTO,
         meaning: "replies that a Redis client may leave unread before it is closed",
         assign: |settings, text| parse_bytes(text).map(|bytes| settings.resp_waiting_replies = bytes),
     },
     Definition {
         name: "store.write_buffer",
-        default: "32MiB",
+        default: AUTO,
         meaning: "writes held in memory before a checkpoint to the store file",
         assign: |settings, text| size_of_at_least(16 << 10, text).map(|bytes| settings.write_buffer = bytes),
     },
@@ -256,7 +264,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "feed.history",
-        default: "16MiB",
+        default: AUTO,
         meaning: "invalidations kept for subscribers that resume",
         assign: |settings, text| size_of_at_least(4 << 10, text).map(|bytes| settings.feed_history = bytes),
     },
@@ -274,7 +282,7 @@ pub(super) const CATALOG: &[Definition] = &[
     },
     Definition {
         name: "server.max_call_memory",
-        default: "10%",
+        default: AUTO,
         meaning: "memory of requests and replies over all connections, in bytes or as a share of memory",
         assign: |settings, text| size_or_share(text).map(|bytes| settings.call_memory = bytes),
     },
@@ -282,6 +290,8 @@ pub(super) const CATALOG: &[Definition] = &[
 
 /// What the catalog's defaults are written over.
 const BLANK: Settings = Settings {
+    memory_limit: 0,
+    buffers: Buffers::BLANK,
     db_cache: false,
     db_cache_size: 0,
     db_cache_time: Duration::ZERO,
@@ -316,7 +326,9 @@ const BLANK: Settings = Settings {
 
 impl Definition {
     pub fn apply(&self, settings: &mut Settings, value: &str) -> Result<(), SettingError> {
-        (self.assign)(settings, value.trim()).map_err(|reason| SettingError::BadValue {
+        let automatic = budget::automatic(self.name, value.trim(), settings.memory_limit);
+        let automatic = automatic.filter(|_| self.name != budget::LIMIT).map(format_size);
+        (self.assign)(settings, automatic.as_deref().unwrap_or(value.trim())).map_err(|reason| SettingError::BadValue {
             name: self.name,
             value: value.to_owned(),
             reason,
@@ -357,6 +369,13 @@ pub(super) fn defaults() -> Settings {
         definition.apply(&mut settings, definition.default).expect("every default is valid");
     }
     settings
+}
+
+/// Sets each of these to `auto`.
+pub(super) fn follow_limit<'a>(settings: &mut Settings, names: impl Iterator<Item = &'a str>) {
+    for name in names {
+        find(name).and_then(|definition| definition.apply(settings, AUTO)).expect("each is a size that can be auto");
+    }
 }
 
 pub(super) fn find(name: &str) -> Result<&'static Definition, SettingError> {
@@ -425,11 +444,13 @@ fn query_cache_mode(text: &str) -> Result<QueryCacheMode, String> {
 
 #[cfg(test)]
 mod tests {
-    use super::{check, check_name, defaults, memory};
+    use super::{check, check_name, defaults, find, memory};
 
     #[test]
-    fn the_default_cache_is_a_quarter_of_memory() {
-        assert_eq!(defaults().db_cache_size, memory::available() / 4);
+    fn a_share_is_of_the_machines_memory_whatever_the_limit() {
+        let mut settings = defaults();
+        find("cache.db_cache_size").unwrap().apply(&mut settings, "25%").unwrap();
+        assert_eq!(settings.db_cache_size, memory::available() / 4);
     }
 
     #[test]

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::memory;
 use super::units::{parse_share, parse_size};
 
 pub(super) const SEPARATORS: [char; 2] = [',', ':'];
@@ -21,6 +20,10 @@ pub struct DiskSettings {
     pub partial_only: bool,
     pub timeout: Duration,
     pub index_size: u64,
+    /// What `auto` is for a tier that is kept in memory.
+    pub size_in_memory: u64,
+    /// The memory of the fills that wait to be written to one directory. Further ones are dropped.
+    pub queue_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,12 +41,14 @@ impl DiskSettings {
         partial_only: false,
         timeout: Duration::ZERO,
         index_size: 0,
+        size_in_memory: 0,
+        queue_bytes: 0,
     };
 
     /// In bytes, over all the directories. Zero turns the tier off.
     pub fn size(&self) -> u64 {
-        self.cache_size.unwrap_or_else(|| match self.cache_dir {
-            CacheDir::Memory => memory::available() / 10,
+        self.cache_size.unwrap_or(match self.cache_dir {
+            CacheDir::Memory => self.size_in_memory,
             CacheDir::Directories(_) => AUTOMATIC_SIZE,
         })
     }
@@ -87,7 +92,7 @@ pub(super) fn parse_ratio(text: &str) -> Result<f64, String> {
 
 #[cfg(test)]
 mod tests {
-    use super::{CacheDir, DiskSettings, memory, parse_ratio};
+    use super::{CacheDir, DiskSettings, parse_ratio};
     use crate::settings::Settings;
 
     #[test]
@@ -110,9 +115,9 @@ mod tests {
 
     #[test]
     fn the_automatic_size_fits_where_the_tier_is_kept() {
-        let on_disk = Settings::default().disk;
+        let on_disk = DiskSettings { size_in_memory: 7, ..Settings::default().disk };
         assert_eq!(on_disk.size(), 10 << 30);
-        assert_eq!(DiskSettings { cache_dir: CacheDir::Memory, ..on_disk }.size(), memory::available() / 10);
+        assert_eq!(DiskSettings { cache_dir: CacheDir::Memory, ..on_disk }.size(), 7);
     }
 
     #[test]

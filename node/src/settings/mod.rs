@@ -4,6 +4,7 @@
 //! environment, `--set`, and above them all the values that `config set` replicates to every node. Texts are checked
 //! where they enter, so turning the layers into [`Settings`] cannot fail and may be repeated while the node runs.
 
+mod budget;
 mod catalog;
 mod disk;
 mod file;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 use freshbound_protocol::message::QueryCacheMode;
 
+pub use budget::{Buffers, excess};
 pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning, parse_samples};
 pub use disk::{CacheDir, DiskSettings};
 pub use memory::available as available_memory;
@@ -26,6 +28,8 @@ pub use startup::{Described, Startup};
 /// The values in force.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    pub memory_limit: u64,
+    pub buffers: Buffers,
     pub db_cache: bool,
     /// In bytes: a share of memory is already resolved.
     pub db_cache_size: u64,

@@ -5,7 +5,8 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use super::catalog::{self, CATALOG, Definition};
-use super::{SettingError, Settings, file};
+use super::units::format_size;
+use super::{SettingError, Settings, budget, file};
 
 const VARIABLE_PREFIX: &str = "FRESHBOUND_";
 const OTHER_VARIABLES: [&str; 3] = ["FRESHBOUND_ADDR", "FRESHBOUND_LOG", "FRESHBOUND_LOG_FORMAT"];
@@ -28,7 +29,8 @@ pub struct Described {
 }
 
 impl Startup {
-    /// Reads and checks every layer. Also returns warnings, about variables that look like settings but are none.
+    /// Reads and checks every layer. Also returns warnings, about variables that look like settings but are none,
+    /// and about sizes that do not fit in `memory.limit`.
     pub fn load(
         config: Option<&Path>,
         environment: impl IntoIterator<Item = (OsString, OsString)>,
@@ -46,6 +48,7 @@ impl Startup {
             let (name, value) = set.split_once('=').ok_or_else(|| SettingError::NotAnAssignment(set.clone()))?;
             startup.give(catalog::find(name.trim())?, value, "flag")?;
         }
+        warnings.extend(budget::excess(&startup.resolve(&BTreeMap::new())));
         Ok((startup, warnings))
     }
 
@@ -60,11 +63,14 @@ impl Startup {
         settings
     }
 
-    /// Every setting, with the text that [`Startup::resolve`] uses.
+    /// Every setting, with the text that [`Startup::resolve`] uses, and what that comes to if it follows the limit.
     pub fn describe(&self, cluster: &BTreeMap<String, String>) -> Vec<Described> {
+        let limit = self.resolve(cluster).memory_limit;
         let describe = |definition: &Definition| {
             let (value, source) = self.highest(definition, cluster);
-            Described { name: definition.name.to_owned(), value: value.to_owned(), source: source.to_owned() }
+            let automatic = budget::automatic(definition.name, value, limit);
+            let value = automatic.map_or_else(|| value.to_owned(), |bytes| format!("{value} ({})", format_size(bytes)));
+            Described { name: definition.name.to_owned(), value, source: source.to_owned() }
         };
         CATALOG.iter().map(describe).collect()
     }

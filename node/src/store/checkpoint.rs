@@ -14,9 +14,6 @@ use crate::disk::{self, Fault, Verify};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 
-/// redb's own cache of pages. The operating system's is behind it.
-const CACHE_BYTES: usize = 64 << 20;
-
 /// The garbage rows that a checkpoint removes, beside two for each row that it writes, so that it always gains.
 const GARBAGE_ROWS: usize = 20_000;
 
@@ -37,8 +34,9 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn open(path: &Path) -> Result<Self, Fault> {
-        Self::latest(Arc::new(disk::open(path, Verify::EachPage, CACHE_BYTES)?), path)
+    /// `cache_bytes` are for redb's own cache of pages. The operating system's is behind it.
+    pub(super) fn open(path: &Path, cache_bytes: usize) -> Result<Self, Fault> {
+        Self::latest(Arc::new(disk::open(path, Verify::EachPage, cache_bytes)?), path)
     }
 
     fn latest(database: Arc<Database>, path: &Path) -> Result<Self, Fault> {

@@ -33,6 +33,7 @@ mod validate;
 mod view;
 mod writers;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -198,5 +199,14 @@ fn load(path: &Path, startup: &Startup) -> Result<Machine, Fault> {
         empty.insert(Machine::first_rows())?;
         empty.publish(path)?;
     }
-    Machine::load(Arc::new(Checkpoint::open(path)?), startup)
+    let open = |cache_bytes| Machine::load(Arc::new(Checkpoint::open(path, cache_bytes)?), startup);
+    // The size of the cache is fixed on opening, and the file itself says what limit the cluster has set.
+    let assumed = startup.resolve(&BTreeMap::new()).buffers.store_cache;
+    let machine = open(assumed)?;
+    let wanted = machine.view().settings.buffers.store_cache;
+    if wanted == assumed {
+        return Ok(machine);
+    }
+    drop(machine);
+    open(wanted)
 }

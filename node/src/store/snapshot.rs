@@ -16,7 +16,8 @@ use crate::disk::{self, Fault, InFile, Verify};
 /// A chunk ends with the row that takes it past this.
 const CHUNK_BYTES: usize = 2 << 20;
 
-const CACHE_BYTES: usize = 16 << 20;
+/// Rows come in order, so only the last pages are ever needed again.
+const CACHE_BYTES: usize = 2 * CHUNK_BYTES;
 
 /// The chunks of a checkpoint, each with a checksum. Taking one blocks on the disk.
 pub struct Chunks {

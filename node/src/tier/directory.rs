@@ -18,8 +18,6 @@ use super::name::{Digest, Name};
 use super::room::Budget;
 use super::threads::Threads;
 
-/// The memory of the fills that wait to be written. Further ones are dropped.
-pub(super) const QUEUE_BYTES: u64 = 64 << 20;
 /// With this much in the queue, the keeper does not wait for its next round.
 const WORTH_A_ROUND: u64 = 2 << 20;
 /// One bad sector costs only its entries.
@@ -106,11 +104,11 @@ impl Directory {
     }
 
     /// A block needs no `at`.
-    pub fn offer(&self, digest: Digest, kind: Kind, fill: Fill, at: Option<u64>) -> bool {
+    pub fn offer(&self, digest: Digest, kind: Kind, fill: Fill, at: Option<u64>, most_queued: u64) -> bool {
         let Contents { follower, budget, .. } = &mut *self.lock();
         let is_true = at.map_or(follower.standing == Standing::Current, |at| follower.is_exactly_at(at));
         let queued = follower.index.queued_bytes() + fill.memory();
-        if !is_true || queued > QUEUE_BYTES || !budget.admits(&fill) {
+        if !is_true || queued > most_queued || !budget.admits(&fill) {
             return false;
         }
         follower.index.enqueue(digest, kind, fill);

@@ -188,7 +188,8 @@ impl Tier {
             return false;
         }
         let (digest, fill) = (name.digest(), Fill { name, bytes, weight: kind.weight() });
-        let Some(home) = self.home_of(digest).filter(|home| home.offer(digest, kind, fill, at)) else {
+        let most_queued = self.rooms.queue_bytes();
+        let Some(home) = self.home_of(digest).filter(|home| home.offer(digest, kind, fill, at, most_queued)) else {
             self.dropped_fills.fetch_add(1, Relaxed);
             return false;
         };

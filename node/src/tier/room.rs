@@ -46,6 +46,10 @@ impl Rooms {
         self.0.lock().0.timeout
     }
 
+    pub fn queue_bytes(&self) -> u64 {
+        self.0.lock().0.queue_bytes
+    }
+
     /// The bytes of a disk that are to be left free.
     pub fn reserve(&self, space: Space) -> u64 {
         SMALLEST_RESERVE.max((space.total as f64 * self.0.lock().0.free_space_ratio) as u64)

@@ -22,9 +22,6 @@ use crate::disk::{self, Fault, Verify};
 const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
 const FACTS: TableDefinition<u64, &[u8]> = TableDefinition::new("facts");
 
-/// Recent entries are read from memory, so this only has to hold the tree's branches.
-const CACHE_BYTES: usize = 8 << 20;
-
 /// A purge is spread over commits, so that it holds up no append for long.
 const PURGED_IN_COMMIT: usize = 256;
 
@@ -72,15 +69,16 @@ pub(super) struct LogFile {
 impl LogFile {
     pub fn create(path: &Path, identity: Identity) -> Result<(), Fault> {
         let unfinished = path.with_extension("redb.new");
-        let database = disk::create(&unfinished, Verify::OnOpen, CACHE_BYTES)?;
+        let database = disk::create(&unfinished, Verify::OnOpen, 0)?;
         write(&database, &mut Facts::default(), vec![Change::Identity(identity)], Durability::Immediate)?;
         drop(database);
         disk::remove(&witness_path(path))?;
         Ok(disk::publish(&unfinished, path)?)
     }
 
-    pub fn open(path: &Path) -> Result<(Self, Facts), Fault> {
-        let database = disk::open(path, Verify::OnOpen, CACHE_BYTES)?;
+    /// Recent entries are read from memory, so the cache only has to hold the tree's branches.
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<(Self, Facts), Fault> {
+        let database = disk::open(path, Verify::OnOpen, cache_bytes)?;
         let row = database.begin_read()?.open_table(FACTS)?.get_owned(0)?;
         let facts: Facts = unseal(row.ok_or_else(|| Fault::damaged("it has lost the node's id"))?.value())?;
         let witness = File::options().write(true).create(true).truncate(false).open(witness_path(path))?;

@@ -61,10 +61,10 @@ impl Log {
         LogFile::create(path, identity).in_file(path)
     }
 
-    /// Opens a log, and verifies all of it.
-    pub fn open(path: &Path) -> Result<Self, DiskError> {
-        let (file, facts) = LogFile::open(path).in_file(path)?;
-        let mut tail = Tail::new(facts.clone());
+    /// Opens a log, and verifies all of it. It keeps `cache_bytes` of pages, and as much of its newest entries.
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, DiskError> {
+        let (file, facts) = LogFile::open(path, cache_bytes).in_file(path)?;
+        let mut tail = Tail::new(facts.clone(), cache_bytes as u64);
         let count = |entry| {
             tail.count(&entry);
             true

@@ -6,9 +6,6 @@ use std::ops::Range;
 use super::file::{Change, Facts};
 use crate::consensus::format::{Entry, EntryId};
 
-/// Entries stay in memory until they are durable, and then until this many bytes of newer ones have come.
-const RECENT_BYTES: u64 = 8 << 20;
-
 /// The log's size is known to about this.
 const MILESTONE_BYTES: u64 = 4 << 10;
 
@@ -19,6 +16,8 @@ pub(super) struct Tail {
     last_appended: Option<EntryId>,
     pub recent: BTreeMap<u64, Entry>,
     recent_bytes: u64,
+    /// Entries stay in memory until they are durable, and then until this many bytes of newer ones have come.
+    kept_bytes: u64,
     unsynced_bytes: u64,
     /// Indexes, each with the bytes that had been appended up to it.
     milestones: VecDeque<(u64, u64)>,
@@ -27,8 +26,8 @@ pub(super) struct Tail {
 }
 
 impl Tail {
-    pub fn new(facts: Facts) -> Self {
-        Self { facts, ..Self::default() }
+    pub fn new(facts: Facts, kept_bytes: u64) -> Self {
+        Self { facts, kept_bytes, ..Self::default() }
     }
 
     pub fn last(&self) -> Option<EntryId> {
@@ -90,7 +89,7 @@ impl Tail {
     pub fn synced(&mut self, bytes: u64) {
         self.unsynced_bytes -= bytes;
         while let Some(oldest) = self.recent.first_entry()
-            && self.recent_bytes - oldest.get().weight() >= RECENT_BYTES + self.unsynced_bytes
+            && self.recent_bytes - oldest.get().weight() >= self.kept_bytes + self.unsynced_bytes
         {
             self.recent_bytes -= oldest.remove().weight();
         }

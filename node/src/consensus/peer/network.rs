@@ -31,28 +31,30 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// The receiver of a snapshot may first have to finish a checkpoint of its own.
 const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(15);
 
-/// No further append is sent while this many are unanswered, or this many bytes are unsent.
+/// No further append is sent while this many are unanswered.
 const MOST_APPENDS_IN_FLIGHT: usize = 16;
-const MOST_BACKLOG: usize = 4 << 20;
 
 /// The last entry that a member has said is on its disk. Its clients share this, and it ends with them.
 type Acknowledged = Mutex<Option<EntryId>>;
 
 pub struct Network {
     local: Arc<Local>,
+    /// No further append is sent to a member while this many bytes are unsent.
+    most_backlog: usize,
     acknowledged: HashMap<NodeId, Weak<Acknowledged>>,
 }
 
 impl Network {
-    pub fn new(local: Arc<Local>) -> Self {
-        Self { local, acknowledged: HashMap::new() }
+    pub fn new(local: Arc<Local>, most_backlog: usize) -> Self {
+        Self { local, most_backlog, acknowledged: HashMap::new() }
     }
 
     fn peer(&mut self, target: NodeId, address: &str, patience: Duration) -> Peer {
         self.acknowledged.retain(|_, shared| shared.strong_count() > 0);
         let acknowledged = self.acknowledged.get(&target).and_then(Weak::upgrade).unwrap_or_default();
         self.acknowledged.insert(target, Arc::downgrade(&acknowledged));
-        Peer { target, link: self.local.link(target, address, patience), local: self.local.clone(), acknowledged }
+        let (link, most_backlog) = (self.local.link(target, address, patience), self.most_backlog);
+        Peer { target, link, most_backlog, local: self.local.clone(), acknowledged }
     }
 }
 
@@ -71,6 +73,7 @@ impl RaftNetworkFactory<Types> for Network {
 pub struct Peer {
     target: NodeId,
     link: Link,
+    most_backlog: usize,
     local: Arc<Local>,
     acknowledged: Arc<Acknowledged>,
 }
@@ -105,7 +108,7 @@ impl NetStreamAppend<Types> for Peer {
                 let (peer, mut requests) = state?;
                 let link = &mut peer.link;
                 let reply = loop {
-                    let has_room = link.awaited() < MOST_APPENDS_IN_FLIGHT && link.backlog() < MOST_BACKLOG;
+                    let has_room = link.awaited() < MOST_APPENDS_IN_FLIGHT && link.backlog() < peer.most_backlog;
                     tokio::select! {
                         biased;
                         Some(request) = requests.next(), if has_room || link.awaited() == 0 => {

@@ -1,12 +1,13 @@
 //! Answering another member.
 
+use std::collections::VecDeque;
 use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_client::clock;
 use freshbound_client::wire::Wire;
-use freshbound_protocol::frame;
+use freshbound_protocol::{codec, frame};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
@@ -26,24 +27,32 @@ impl Consensus {
     /// Serves a connection that has shaken hands as a peer, until it ends.
     pub async fn serve_peer(self: Arc<Self>, mut wire: Wire) -> Result<(), impl Error + use<>> {
         wire.allow(frame::FROM_NODE);
-        let mut in_progress = FuturesOrdered::new();
+        let most_bytes = self.store.view().settings.buffers.unsynced_log;
+        // The bytes of each request in progress. A leader goes on with faster members, however slow this one's disk is.
+        let (mut in_progress, mut sizes) = (FuturesOrdered::new(), VecDeque::new());
         loop {
-            let has_room = |count: usize, wire: &Wire| count < MOST_IN_PROGRESS && wire.backlog() < MOST_BACKLOG;
-            while has_room(in_progress.len(), &wire)
-                && let Some(request) = wire.take()?
+            let has_room = |sizes: &VecDeque<usize>, wire: &Wire| {
+                sizes.len() < MOST_IN_PROGRESS
+                    && sizes.iter().sum::<usize>() < most_bytes
+                    && wire.backlog() < MOST_BACKLOG
+            };
+            while has_room(&sizes, &wire)
+                && let Some((request, size)) = wire.take_with(|message| Ok((codec::decode(message)?, message.len())))?
             {
                 if let Request::Snapshot { vote, bookmark } = request {
                     let vote = self.receive_snapshot(&mut wire, vote, bookmark).await?;
                     wire.queue(&Reply::Installed(vote));
                 } else {
                     in_progress.push_back(self.answer(request));
+                    sizes.push_back(size);
                 }
             }
-            let may_read = has_room(in_progress.len(), &wire);
+            let may_read = has_room(&sizes, &wire);
             tokio::select! {
                 Some(first) = in_progress.next() => {
                     let also_ready = std::iter::from_fn(|| in_progress.next().now_or_never().flatten());
                     for reply in std::iter::once(first).chain(also_ready) {
+                        sizes.pop_front();
                         wire.queue(&reply.unwrap_or_else(|error| Reply::Failed(error.to_string())));
                     }
                 }

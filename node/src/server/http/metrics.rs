@@ -1,6 +1,5 @@
 //! Every metric, with its name. `docs/monitoring.md` lists them too, and a test compares the two.
 
-use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +13,7 @@ use freshbound_protocol::message::{DirectoryState, DirectoryStatus, NodeStatus, 
 
 use super::Server;
 use crate::inspect::AuditMeters;
+use crate::memory;
 use crate::metrics::{Lookups, Sheet};
 use crate::postgres::Databases;
 use crate::server::admin;
@@ -116,7 +116,8 @@ fn memory(sheet: &mut Sheet, node: &Node, status: &NodeStatus) {
         (["object_buffer"], settings.objects.buffer_size as u64),
     ];
     sheet.gauges("memory_limit_bytes", "Memory that a part of the node may hold", ["part"], limits);
-    sheet.gauges("resident_memory_bytes", "Memory that the process has resident", [], unlabelled(resident_memory()));
+    sheet.gauges("resident_memory_bytes", "Memory that the process has resident", [], unlabelled(memory::resident()));
+    sheet.gauge("resident_memory_limit_bytes", "Memory that the process keeps within", settings.memory_limit);
     sheet.gauge("machine_memory_bytes", "Memory of the machine or container", settings::available_memory());
 
     let evicted = node.holder.cache.evictions();
@@ -194,11 +195,4 @@ fn origins(sheet: &mut Sheet, node: &Node, NodeStatus { objects, loaded, .. }: &
 /// The rows of a metric that has no labels, and on some nodes no value.
 fn unlabelled(value: Option<u64>) -> Option<([&'static str; 0], u64)> {
     value.map(|value| ([], value))
-}
-
-/// Only Linux says.
-fn resident_memory() -> Option<u64> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    let figure = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    figure.split_whitespace().next()?.parse::<u64>().ok().map(|kibibytes| kibibytes << 10)
 }

@@ -182,7 +182,9 @@ impl<'a> Connection<'a> {
 
     /// Waits until another command may be taken. In an overloaded node a pipeline is slowed before any of it is refused.
     async fn make_room(&mut self) -> io::Result<()> {
-        while self.pipeline.is_full() || (!self.pipeline.is_empty() && self.shortage(0).is_some()) {
+        while self.pipeline.is_full(self.share.most_of_own())
+            || (!self.pipeline.is_empty() && self.shortage(0).is_some())
+        {
             self.attend(pin!(pending::<()>())).await?;
         }
         self.send_excess().await

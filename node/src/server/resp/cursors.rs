@@ -5,13 +5,11 @@ use bytes::Bytes;
 use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
-const MOST_BYTES: usize = 16 << 20;
 const CURSOR_OVERHEAD: usize = 96;
 
 /// Languages whose only number is a float keep these exactly.
 const NUMBERS: std::ops::Range<u64> = 1 << 32..1 << 53;
 
-#[derive(Default)]
 pub(super) struct Cursors(Mutex<Table>);
 
 #[derive(Default)]
@@ -19,9 +17,14 @@ struct Table {
     /// Each with its database. In another, it would tell of a name to a client that may not read it.
     names: LinkedHashMap<u64, (usize, Bytes)>,
     bytes: usize,
+    most_bytes: usize,
 }
 
 impl Cursors {
+    pub fn new(most_bytes: usize) -> Self {
+        Self(Mutex::new(Table { most_bytes, ..Table::default() }))
+    }
+
     /// It is drawn at random, so that another node or a later run does not take it for one of its own.
     pub fn open(&self, database: usize, name: &[u8]) -> u64 {
         let table = &mut *self.0.lock();
@@ -29,7 +32,7 @@ impl Cursors {
         let cursor = cursor.expect("the draws never end");
         table.names.insert(cursor, (database, Bytes::copy_from_slice(name)));
         table.bytes += CURSOR_OVERHEAD + name.len();
-        while table.bytes > MOST_BYTES
+        while table.bytes > table.most_bytes
             && let Some((_, (_, oldest))) = table.names.pop_front()
         {
             table.bytes -= CURSOR_OVERHEAD + oldest.len();
@@ -48,11 +51,13 @@ impl Cursors {
 
 #[cfg(test)]
 mod tests {
-    use super::{Cursors, MOST_BYTES};
+    use super::Cursors;
+
+    const MOST_BYTES: usize = 1 << 20;
 
     #[test]
     fn the_oldest_cursors_give_way() {
-        let cursors = Cursors::default();
+        let cursors = Cursors::new(MOST_BYTES);
         let [first, second] = [b"a", b"b"].map(|name| cursors.open(1, &name.repeat(MOST_BYTES / 2)));
         assert_eq!(cursors.name(1, first), None);
         assert_eq!(cursors.name(2, second), None);

@@ -52,7 +52,7 @@ struct Server {
 pub(super) fn start(listener: std::net::TcpListener, node: Arc<Node>, arbiters: Rc<Arbiters>) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     let (port, listener) = (listener.local_addr()?.port(), TcpListener::from_std(listener)?);
-    let (clients, cursors) = Default::default();
+    let (clients, cursors) = (Clients::default(), Arc::new(Cursors::new(node.holder.schema().settings.buffers.table)));
     let server = Arc::new(Server { node, clients, cursors, port, started: Instant::now() });
     let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
     actix::spawn(async move {

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use freshbound_protocol::id::WriterId;
-use freshbound_protocol::limits::{CALLS_IN_FLIGHT, REQUEST_BYTES};
+use freshbound_protocol::limits::CALLS_IN_FLIGHT;
 use freshbound_protocol::message::{self, Command, Committed, Failure, Write};
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesOrdered;
@@ -57,8 +57,8 @@ impl<'a> Pipeline<'a> {
         (self.commands, self.bytes)
     }
 
-    pub fn is_full(&self) -> bool {
-        self.commands >= CALLS_IN_FLIGHT || self.bytes as u64 >= REQUEST_BYTES.most
+    pub fn is_full(&self, most_bytes: usize) -> bool {
+        self.commands >= CALLS_IN_FLIGHT || self.bytes >= most_bytes
     }
 
     /// The node must have a recent proof, or the write could be too old to judge. `bytes` are those of its requests.

@@ -20,8 +20,6 @@ use tokio::time::{sleep, timeout};
 use super::SPACES;
 use crate::feed::{Holder, Schema};
 
-/// Past this, the client is told to drop the keys that it read longest ago.
-const MOST_KEY_BYTES: usize = 32 << 20;
 const KEY_OVERHEAD: usize = 80;
 
 /// A node cannot be counted on to renew its proof in less, so a tighter bound would drop everything all the time.
@@ -176,7 +174,8 @@ impl<'a> Tracking<'a> {
                 self.key_bytes += KEY_OVERHEAD + key.len();
             }
         }
-        while self.key_bytes > MOST_KEY_BYTES
+        // Past its ceiling, the client is told to drop the keys that it read longest ago.
+        while self.key_bytes > self.databases.schema.settings.buffers.table
             && let Some(oldest) = self.keys.pop_front()
         {
             self.key_bytes -= KEY_OVERHEAD + oldest.len();

@@ -34,6 +34,7 @@ const OTHER_SPACE: SpaceId = SpaceId(2);
 const KIB: usize = 1 << 10;
 const MIB: u64 = 1 << 20;
 /// Of a disk that never runs short.
+const QUEUE_BYTES: u64 = 64 * MIB;
 const ROOMY: u64 = 1 << 40;
 
 /// A tier, and the holder that it follows.
@@ -153,6 +154,7 @@ fn run<T>(work: impl Future<Output = T>) -> T {
 fn sized(size: u64) -> Settings {
     let mut settings = Settings::default();
     (settings.disk.cache_size, settings.disk.index_size) = (Some(size), 256 * MIB);
+    settings.disk.queue_bytes = QUEUE_BYTES;
     // Whatever room the machine's own disk has.
     settings.disk.free_space_ratio = 0.0;
     settings

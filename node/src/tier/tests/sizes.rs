@@ -7,9 +7,9 @@ use std::path::Path;
 use freshbound_protocol::message::DirectoryState;
 
 use super::Held::Verified;
-use super::{Disk, KIB, MIB, ROOMY, Rig, at, block, computed, in_files, key, keys, on_disk, sized};
+use super::{Disk, KIB, MIB, QUEUE_BYTES, ROOMY, Rig, at, block, computed, in_files, key, keys, on_disk, sized};
 use crate::settings::Settings;
-use crate::tier::directory::{Directory, QUEUE_BYTES};
+use crate::tier::directory::Directory;
 use crate::tier::medium::Memory;
 
 /// What `du` counts, and in how many files.
