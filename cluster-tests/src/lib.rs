@@ -29,6 +29,7 @@ mod cluster;
 mod hooks;
 pub mod http;
 pub mod measure;
+pub mod mixed;
 mod network;
 pub mod postgres;
 mod process;

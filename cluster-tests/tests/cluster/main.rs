@@ -16,6 +16,7 @@ mod edges;
 mod freshness;
 mod loaders;
 mod members;
+mod memory;
 mod monitoring;
 mod objects;
 mod overload;

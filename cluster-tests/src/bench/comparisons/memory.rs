@@ -20,8 +20,13 @@ pub async fn compare(scale: Scale) -> Result<Vec<Row>> {
     if let Some(redis) = Redis::start(Durability::None).await? {
         theirs.push(growth_per_key(redis.address(), keys, || redis.resident_memory()).await?);
     }
+    let cache = node.status().await?.cache;
+    let in_cache = vec![cache.bytes as f64 / cache.entries as f64];
     let work = format!("Resident memory for each of {keys} entries of {} bytes", size_of::<Key>() + VALUE_BYTES);
-    Ok(vec![Row::new(work, "bytes", ours).beside("Redis", theirs)])
+    Ok(vec![
+        Row::new(work, "bytes", ours).beside("Redis", theirs),
+        Row::new("Of that, what the database cache counts; the rest has a fixed ceiling", "bytes", in_cache),
+    ])
 }
 
 async fn growth_per_key(address: SocketAddr, keys: usize, resident: impl Fn() -> Result<u64>) -> Result<f64> {

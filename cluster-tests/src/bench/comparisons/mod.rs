@@ -3,6 +3,7 @@
 mod fan_out;
 pub mod lag;
 mod memory;
+mod memory_limit;
 mod near_hit;
 mod quorum;
 mod redis_benchmark;
@@ -36,6 +37,8 @@ pub enum Comparison {
     FanOut,
     /// Bytes for a small entry, beside Redis
     Memory,
+    /// Peak resident memory under mixed values, against `memory.limit`
+    MemoryLimit,
 }
 
 impl Comparison {
@@ -50,6 +53,7 @@ impl Comparison {
             Self::Lag => lag::compare(scale).await,
             Self::FanOut => fan_out::measure(scale).await,
             Self::Memory => memory::compare(scale).await,
+            Self::MemoryLimit => memory_limit::measure(scale).await,
         }
     }
 }
