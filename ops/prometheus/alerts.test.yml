@@ -112,6 +112,11 @@ tests:
       - {series: 'freshbound_raft_is_leader{job="bad",instance="a"}', values: '1 0x30'}
       - {series: 'freshbound_raft_is_leader{job="good",instance="a"}', values: '1 0x30'}
       - {series: 'freshbound_raft_is_leader{job="good",instance="b"}', values: '0 1x30'}
+      - {series: 'freshbound_raft_is_leader{job="alone",instance="a"}', values: '1x30'}
+      - {series: 'freshbound_proof_age_seconds{job="bad",instance="a"}', values: '0 60+60x30'}
+      - {series: 'freshbound_proof_age_seconds{job="good",instance="a"}', values: '0x30'}
+      - {series: 'freshbound_proof_age_seconds{job="good",instance="b"}', values: '0x30'}
+      - {series: 'freshbound_proof_age_seconds{job="alone",instance="a"}', values: '0 60+60x30'}
     alert_rule_test:
       - {alertname: FreshboundNoLeader, eval_time: 1m}
       - alertname: FreshboundNoLeader
@@ -119,6 +124,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: bad}
             exp_annotations: {summary: "No node of bad leads, so writes fail"}
+          - exp_labels: {severity: critical, job: alone}
+            exp_annotations: {summary: "No node of alone leads, so writes fail"}
 
   - interval: 1m
     input_series:

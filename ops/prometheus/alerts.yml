@@ -66,7 +66,8 @@ groups:
           summary: "No node of {{ $labels.job }} answers Prometheus"
 
       - alert: FreshboundNoLeader
-        expr: max by (job) (freshbound_raft_is_leader) == 0
+        # A leader that is cut off goes on believing that it leads, but gets no proof.
+        expr: max by (job) (freshbound_raft_is_leader * (freshbound_proof_age_seconds < bool 5)) == 0
         for: 1m
         labels: {severity: critical}
         annotations:

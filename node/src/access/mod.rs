@@ -85,8 +85,8 @@ impl Doorkeeper {
         }
     }
 
-    /// The same with no proof, as there can be none until members have let each other in.
-    pub fn authenticate_member(&self, token: Option<&[u8]>) -> Result<Pass, Denial> {
+    /// The same by the tokens last heard of. There can be no proof until members have let each other in.
+    pub fn authenticate_unproven(&self, token: Option<&[u8]>) -> Result<Pass, Denial> {
         let Some(digest) = self.unless_admin(token)? else { return Ok(Pass::of_admin()) };
         Pass::find(&self.holder, &digest).ok_or(Denial::WrongToken)
     }

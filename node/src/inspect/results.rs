@@ -47,21 +47,25 @@ impl Inspector {
         let mut sample = self.sample_results(samples).await;
         sample.retain(|result| !suspects.iter().any(|suspect| Arc::ptr_eq(&suspect.kept, &result.kept)));
         let (mut stale, mut budget) = (Vec::new(), MOST_RUN_TIME);
-        for result in suspects.iter().cloned().chain(sample) {
-            let held = &result.kept.computed.result;
-            let Some(left) = budget.checked_sub(held.statistics.run_time) else { continue };
-            budget = left;
-            let Some(found) = self.run_again(&result, deadline).await else { continue };
-            let differs = substance(held) != substance(&found);
-            if differs && found.sql.is_some() && !self.stream_catches_up(&result.space).await {
-                continue;
-            }
+        for (index, result) in suspects.iter().cloned().chain(sample).enumerate() {
+            // What was stale stays so until it is shown to be true, or is gone.
+            let verdict = self.is_stale(&result, &mut budget, deadline).await;
+            let Some(is_stale) = verdict.or((index < suspects.len()).then_some(true)) else { continue };
             if self.holder.cache.still_has(&result.kept, clock::now()) {
                 audit.results += 1;
-                stale.extend(differs.then(|| result.clone()));
+                stale.extend(is_stale.then_some(result));
             }
         }
         stale
+    }
+
+    /// `None` if that cannot be told now.
+    async fn is_stale(&self, result: &CachedResult, budget: &mut Duration, deadline: Instant) -> Option<bool> {
+        let held = &result.kept.computed.result;
+        *budget = budget.checked_sub(held.statistics.run_time)?;
+        let found = self.run_again(result, deadline).await?;
+        let differs = substance(held) != substance(&found);
+        (!differs || found.sql.is_none() || self.stream_catches_up(&result.space).await).then_some(differs)
     }
 
     async fn sample_results(&self, most: usize) -> Vec<CachedResult> {

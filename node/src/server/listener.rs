@@ -172,7 +172,7 @@ impl Door {
         let (pass, is_node) = match caller {
             Caller::Client | Caller::Blocks => (doorkeeper.authenticate(token).await, false),
             Caller::Edge { .. } => (doorkeeper.authenticate(token).await, true),
-            Caller::Scout { .. } | Caller::Peer { .. } => (doorkeeper.authenticate_member(token), true),
+            Caller::Scout { .. } | Caller::Peer { .. } => (doorkeeper.authenticate_unproven(token), true),
         };
         let pass = pass.map_err(|denial| match denial {
             Denial::Unconfirmed => Greeting::Refused(denial.to_string()),

@@ -1,6 +1,6 @@
 //! What becomes of a token's connections, on nodes that hear of its end and on those that cannot.
 
-use cluster_tests::{Cluster, PATIENCE, eventually};
+use cluster_tests::{Cluster, PATIENCE, eventually, http};
 use freshbound_client::link::Link;
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::message::{BlockReply, Caller, FromNode};
@@ -46,8 +46,7 @@ async fn a_node_that_is_cut_off_stops_honouring_tokens_and_learns_of_them_from_a
     let mut cluster = builder.set("log.retain", "16KiB").set("log.max_size", "64KiB").start().await;
     let cut_off = cluster.others(cluster.leader().await)[0];
     let edge = cluster.add_edge(&[cut_off]).await;
-    let (old, admin) =
-        (issue(&cluster, "--read default").await, cluster.node(cluster.others(cut_off)[0]).client().await);
+    let (old, admin) = (issue(&cluster, "--read *").await, cluster.node(cluster.others(cut_off)[0]).client().await);
     let mut scenes = Vec::new();
     for node in [cluster.node(cut_off), cluster.node(edge)] {
         let scene = Scene { cluster: &cluster, node, admin: node.client().await };
@@ -70,6 +69,13 @@ async fn a_node_that_is_cut_off_stops_honouring_tokens_and_learns_of_them_from_a
             let dialled =
                 Wire::dial(scene.node.listen_address(), Caller::Client, &scene.credentials(Some(token))).await;
             assert!(matches!(dialled, Err(WireError::Refused(cause)) if cause == unconfirmed));
+        }
+        for (token, path, status) in
+            [(&*old.text, "/metrics", 200), (&old.text, "/cluster.json", 503), ("wrong", "/metrics", 503)]
+        {
+            let socket = cluster.credentials().connect(&scene.node.http_address().to_string()).await.unwrap();
+            let response = http::get_over(socket, path, &[&format!("Authorization: Bearer {token}")]).await.unwrap();
+            assert_eq!(response.status, status, "{path}");
         }
         assert_eq!(scene.admin.status().await.unwrap().address, scene.node.address(), "an operator still gets in");
     }

@@ -39,7 +39,7 @@ impl Audit {
         if stale > 0 {
             let rows = audits().flat_map(|(address, audit)| audit.listed.iter().map(|stale| stale_row(address, stale)));
             text += &format!("\n\n{}", output::table(&STALE_HEADINGS, rows));
-        } else {
+        } else if audits().next().is_some() {
             text += &format!("\n\nnothing stale in {}", counted(checked, "sample"));
         }
         out.result(&document, text)?;

@@ -12,14 +12,22 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use freshbound_protocol::message::{Right, Rights};
 
-use super::Server;
+use super::{METRICS, Server};
 use crate::access::Denial;
 
 const CHALLENGE: &str = "Basic realm=\"Freshbound: any user name, and a token as the password\"";
 
 /// Lets a request on with the rights of its token, for as long as that is in force.
 pub(super) async fn authenticate(State(server): State<Arc<Server>>, mut request: Request, next: Next) -> Response {
-    let pass = match server.node.doorkeeper.authenticate(token_in(request.headers()).as_deref()).await {
+    let (doorkeeper, token) = (&server.node.doorkeeper, token_in(request.headers()));
+    let judged = match doorkeeper.authenticate(token.as_deref()).await {
+        // The alerts that tell of a lost quorum need the metrics of the nodes that have lost it.
+        Err(Denial::Unconfirmed) if request.uri().path() == METRICS => {
+            doorkeeper.authenticate_unproven(token.as_deref()).or(Err(Denial::Unconfirmed))
+        }
+        judged => judged,
+    };
+    let pass = match judged {
         Ok(pass) => pass,
         Err(denial) => return deny(denial),
     };

@@ -27,6 +27,8 @@ use self::trend::Trend;
 use super::node::Node;
 use crate::cache::Turns;
 
+const METRICS: &str = "/metrics";
+
 /// The threads that may be gathering metrics, or looking through the query cache.
 const THREADS: usize = 2;
 
@@ -67,7 +69,7 @@ impl Routes {
     fn new(server: &Arc<Server>) -> Self {
         let health = Router::new().route("/healthz", get(health::alive)).route("/readyz", get(health::ready));
         let all = Router::new()
-            .route("/metrics", get(metrics::serve))
+            .route(METRICS, get(metrics::serve))
             .route("/cluster.json", get(status::cluster))
             .route_layer(from_fn(guard::require_reading_all))
             .route("/contents.json", get(status::contents))

@@ -134,7 +134,7 @@ async function follow(path, pauseMs, show, showFailure) {
     if (response?.status === 403) return showOnlyContents();
     const status = response?.ok ? await response.json().catch(() => null) : null;
     if (status) show(status);
-    else showFailure?.("The node does not answer");
+    else showFailure?.(response?.status === 503 ? "No quorum to check the token with" : "The node does not answer");
     do await new Promise((wake) => setTimeout(wake, pauseMs));
     while (document.hidden);
   }
