@@ -8,8 +8,8 @@ use bytes::Bytes;
 use freshbound_protocol::range::ByteRange;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
 
+use super::layer::{Layer, RowKey};
 use super::layout::{BOOKMARK, GARBAGE};
-use super::rows::Layer;
 use crate::disk::{self, Fault, Verify};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -89,8 +89,8 @@ fn write_layer(table: &mut RowTable<'_>, layer: &Layer) -> Result<(), Fault> {
     loop {
         let group: Vec<_> = rest.by_ref().take(ROWS_IN_GROUP).collect();
         let Some(((first, _), (last, _))) = group.first().zip(group.last()) else { return Ok(()) };
-        let next_stored = first_in(table, &ByteRange::starting_at(first))?;
-        let is_in_gap = |key: &Bytes| next_stored.as_ref().is_none_or(|stored| key[..] < stored[..]);
+        let next_stored = first_in(table, &ByteRange::starting_at(&first[..]))?;
+        let is_in_gap = |key: &RowKey| next_stored.as_ref().is_none_or(|stored| key[..] < stored[..]);
         if group.len() == ROWS_IN_GROUP && is_in_gap(last) {
             let mut cursor = table.lower_bound_mut(Bound::Included(&first[..]))?;
             let run = group.into_iter().chain(std::iter::from_fn(|| rest.next_if(|(key, _)| is_in_gap(key))));
@@ -173,15 +173,16 @@ mod tests {
                     let (start, step) = (random.usize(..4000), [1, 1, 30][random.usize(..3)]);
                     for number in (start..).step_by(step).take(random.usize(..4 * ROWS_IN_GROUP)) {
                         let length = if random.u8(..100) == 0 { 10_000 } else { random.usize(..40) };
-                        layer.insert(key(number), (random.u8(..5) > 0).then(|| vec![random.u8(..); length].into()));
+                        let value = (random.u8(..5) > 0).then(|| vec![random.u8(..); length].into());
+                        layer.insert(key(number).into(), value);
                     }
                 }
                 let next = checkpoint.extend(&layer).unwrap();
                 assert!(rows(&checkpoint) == model, "seed {seed}");
                 for (key, value) in layer {
                     match value {
-                        Some(value) => model.insert(key, value),
-                        None => model.remove(&key),
+                        Some(value) => model.insert(key.to_bytes(), value),
+                        None => model.remove(&key[..]),
                     };
                 }
                 assert!(rows(&next) == model, "seed {seed}");

@@ -9,6 +9,7 @@ use freshbound_protocol::message::{Failure, Refusal};
 
 use super::catalog::{Catalog, Space};
 use super::command::CHANGED_BYTES;
+use super::layer::{Packer, RowKey};
 use super::layout::{Body, Fields, GARBAGE, Head, Prefix};
 use super::rows::Rows;
 use crate::disk::Fault;
@@ -52,11 +53,19 @@ pub(super) struct Data {
     pub invalidations: Vec<Invalidation>,
     /// What its programs have changed, seen and passed over, in bytes.
     pub cost_of_programs: u64,
+    packer: Packer,
 }
 
 impl Data {
     pub fn new(rows: Rows, catalog: Catalog) -> Self {
-        Self { rows, catalog, dirty_bytes: 0, invalidations: Vec::new(), cost_of_programs: 0 }
+        Self {
+            rows,
+            catalog,
+            dirty_bytes: 0,
+            invalidations: Vec::new(),
+            cost_of_programs: 0,
+            packer: Packer::default(),
+        }
     }
 
     /// A draft can take back its changes to one space. These copies share their memory, and take back any.
@@ -74,9 +83,10 @@ impl Data {
     }
 
     /// Outside any draft, so it cannot be taken back. Gives what the active layer had for the row.
-    pub fn set_row(&mut self, key: Bytes, value: Option<Bytes>) -> Option<Option<Bytes>> {
+    pub fn set_row(&mut self, key: impl Into<RowKey>, value: Option<Bytes>) -> Option<Option<Bytes>> {
+        let key = key.into();
         self.dirty_bytes += ROW_OVERHEAD + (key.len() + value.as_ref().map_or(0, Bytes::len)) as u64;
-        self.rows.active.insert(key, value)
+        self.rows.active.insert(key, value.map(|value| self.packer.pack(value)))
     }
 
     pub fn invalidate_system(&mut self, key: &'static [u8]) {
@@ -98,7 +108,7 @@ pub(super) struct Draft<'a> {
     writer: Option<WriterId>,
     targets: Vec<Target>,
     /// Each row that was set, with what the active layer had for it.
-    undo: Vec<(Bytes, Option<Option<Bytes>>)>,
+    undo: Vec<(RowKey, Option<Option<Bytes>>)>,
 }
 
 impl<'a> Draft<'a> {
@@ -147,6 +157,7 @@ impl<'a> Draft<'a> {
 
     /// Also gives what the active layer had for the row.
     pub fn swap_row(&mut self, key: Bytes, value: Option<Bytes>) -> Option<Option<Bytes>> {
+        let key = RowKey::from(key);
         let previous = self.data.set_row(key.clone(), value);
         self.undo.push((key, previous.clone()));
         previous
@@ -156,7 +167,7 @@ impl<'a> Draft<'a> {
     pub fn erase_row(&mut self, key: Bytes) -> Result<(), Fault> {
         self.set_row(key.clone(), None);
         if self.data.rows.get_beneath_active(&key)?.is_none() {
-            self.data.rows.active.remove(&key);
+            self.data.rows.active.remove(&key[..]);
         }
         Ok(())
     }

@@ -14,8 +14,9 @@ use serde::{Deserialize, Serialize};
 use super::catalog::{Catalog, EDGES_KEY, Edge, MEMBERS_KEY, Member};
 use super::checkpoint::Checkpoint;
 use super::draft::{Data, Stop};
+use super::layer::Layer;
 use super::layout::{BOOKMARK, CATALOG, WRITERS};
-use super::rows::{Layer, Rows};
+use super::rows::Rows;
 use super::view::View;
 use super::writers::Writers;
 use crate::disk::Fault;
@@ -96,7 +97,7 @@ impl Machine {
         let rows = &mut self.data.rows;
         rows.frozen = std::mem::take(&mut rows.active);
         for (key, value) in own_rows(&self.bookmark, &self.data.catalog, &self.writers) {
-            rows.frozen.insert(key, Some(value));
+            rows.frozen.insert(key.into(), Some(value));
         }
         self.data.dirty_bytes = 0;
         rows.frozen.clone()

@@ -14,6 +14,7 @@ mod command;
 mod draft;
 mod holds;
 mod index;
+mod layer;
 mod layout;
 mod machine;
 mod mutate;

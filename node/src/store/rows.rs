@@ -13,11 +13,9 @@ use freshbound_protocol::time::LogTime;
 use super::catalog::Space;
 use super::checkpoint::Checkpoint;
 use super::index::{IndexEntry, split_entry};
+use super::layer::{Layer, RowKey, unpack};
 use super::layout::{Body, Head, Prefix, Shelf};
 use crate::disk::Fault;
-
-/// Rows that are newer than a checkpoint. `None` is a deletion. A clone shares its nodes, and so is free.
-pub(super) type Layer = imbl::OrdMap<Bytes, Option<Bytes>>;
 
 #[derive(Clone)]
 pub(super) struct Rows {
@@ -31,11 +29,16 @@ type Source<'a> = Peekable<Box<dyn Iterator<Item = Result<(Bytes, Option<Bytes>)
 
 impl Rows {
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.active.get(key).map_or_else(|| self.get_beneath_active(key), |value| Ok(value.clone()))
+        self.active.get(key).map_or_else(|| self.get_beneath_active(key), |value| Ok(unpack(value)))
+    }
+
+    /// `None` if only the checkpoint can say.
+    pub fn get_in_memory(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.active.get(key).or_else(|| self.frozen.get(key)).map(unpack)
     }
 
     pub fn get_beneath_active(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.frozen.get(key).map_or_else(|| self.checkpoint.get(key), |value| Ok(value.clone()))
+        self.frozen.get(key).map_or_else(|| self.checkpoint.get(key), |value| Ok(unpack(value)))
     }
 
     pub fn head(&self, shelf: Shelf, key: &[u8]) -> Result<Option<Head>, Fault> {
@@ -114,8 +117,11 @@ impl Rows {
 
         let mut sources: Vec<Source<'_>> = Vec::with_capacity(3);
         for layer in [&self.active, &self.frozen].into_iter().filter(|layer| !layer.is_empty()) {
-            let rows = layer.range::<_, Bytes>((Bound::Included(start.clone()), Bound::Excluded(end.clone())));
-            sources.push(source(rows.map(|(key, value)| Ok((key.clone(), value.clone())))));
+            let rows = layer.range::<_, RowKey>((
+                Bound::Included(RowKey::from(start.clone())),
+                Bound::Excluded(end.clone().into()),
+            ));
+            sources.push(source(rows.map(|(key, value)| Ok((key.to_bytes(), unpack(value))))));
         }
         let stored = self.checkpoint.range(&ByteRange { start, end: Some(end) })?;
         sources.push(source(stored.map(|row| row.map(|(key, value)| (key, Some(value))))));

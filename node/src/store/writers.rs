@@ -4,6 +4,7 @@
 //! can no longer judge is never applied again, and gets [`Failure::TooOldToJudge`]. Replicas must forget alike, so the
 //! ceilings are part of the format.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use freshbound_protocol::id::WriterId;
@@ -49,11 +50,17 @@ impl Writers {
         index: u64,
         apply: impl FnOnce(Command) -> Result<Outcome, E>,
     ) -> Result<Outcome, E> {
-        let id = write.writer;
-        let mut writer = self.take(id).unwrap_or_else(|| Writer { horizon: self.horizon, ..Writer::default() });
+        let (id, horizon) = (write.writer, self.horizon);
+        let (writer, filed) = match self.known.entry(id) {
+            Entry::Occupied(known) => {
+                let filed = Some(known.get().filing());
+                (known.into_mut(), filed)
+            }
+            Entry::Vacant(unknown) => (unknown.insert(Writer { horizon, ..Writer::default() }), None),
+        };
         let unheard = writer.next_sequence.saturating_sub(write.floor);
         while writer.outcomes.len() as u64 > unheard {
-            self.forget_oldest_outcome(&mut writer);
+            self.outcome_bytes -= writer.forget_oldest_outcome();
         }
         writer.next_sequence = writer.next_sequence.max(write.floor);
 
@@ -72,7 +79,9 @@ impl Writers {
             Some(_) if Bug::RetryAppliedTwice.is_planted() => apply(write.command)?,
             Some(back) => writer.recall(back, &write.command),
         };
-        self.put(id, Writer { last_index: index, ..writer });
+        writer.last_index = index;
+        let filing = Some(writer.filing());
+        self.refile(id, filed, filing);
         self.trim();
         Ok(outcome)
     }
@@ -80,41 +89,56 @@ impl Writers {
     fn trim(&mut self) {
         while self.known.len() > MOST_WRITERS
             && let Some(&(last_index, id)) = self.by_recency.first()
-            && let Some(writer) = self.take(id)
+            && let Some(writer) = self.known.remove(&id)
         {
             self.outcome_bytes -= writer.outcomes.iter().map(weight).sum::<u64>();
             self.horizon = self.horizon.max(last_index);
+            self.refile(id, Some(writer.filing()), None);
         }
         while self.outcome_bytes > MOST_OUTCOME_BYTES
             && let Some(&(_, id)) = self.with_outcomes.first()
-            && let Some(mut writer) = self.take(id)
+            && let Some(writer) = self.known.get_mut(&id)
         {
-            self.forget_oldest_outcome(&mut writer);
-            self.put(id, writer);
+            let filed = Some(writer.filing());
+            self.outcome_bytes -= writer.forget_oldest_outcome();
+            let filing = Some(writer.filing());
+            self.refile(id, filed, filing);
         }
     }
 
-    fn forget_oldest_outcome(&mut self, writer: &mut Writer) {
-        self.outcome_bytes -= writer.outcomes.pop_front().as_ref().map_or(0, weight);
-    }
-
-    fn take(&mut self, id: WriterId) -> Option<Writer> {
-        let writer = self.known.remove(&id)?;
-        self.by_recency.remove(&(writer.last_index, id));
-        self.with_outcomes.remove(&(writer.last_index, id));
-        Some(writer)
-    }
-
-    fn put(&mut self, id: WriterId, writer: Writer) {
-        self.by_recency.insert((writer.last_index, id));
-        if !writer.outcomes.is_empty() {
-            self.with_outcomes.insert((writer.last_index, id));
+    /// Most writes of a pipeline leave their writer where it is.
+    fn refile(&mut self, id: WriterId, old: Option<Filing>, new: Option<Filing>) {
+        if old == new {
+            return;
         }
-        self.known.insert(id, writer);
+        if let Some(Filing { last_index, .. }) = old {
+            self.by_recency.remove(&(last_index, id));
+            self.with_outcomes.remove(&(last_index, id));
+        }
+        if let Some(Filing { last_index, has_outcomes }) = new {
+            self.by_recency.insert((last_index, id));
+            self.with_outcomes.extend(has_outcomes.then_some((last_index, id)));
+        }
     }
 }
 
+/// Where a writer stands in the two orders.
+#[derive(PartialEq, Eq)]
+struct Filing {
+    last_index: u64,
+    has_outcomes: bool,
+}
+
 impl Writer {
+    fn filing(&self) -> Filing {
+        Filing { last_index: self.last_index, has_outcomes: !self.outcomes.is_empty() }
+    }
+
+    /// Gives its weight.
+    fn forget_oldest_outcome(&mut self) -> u64 {
+        self.outcomes.pop_front().as_ref().map_or(0, weight)
+    }
+
     /// The outcome of the write that came `back` places before the next.
     fn recall(&self, back: u64, command: &Command) -> Outcome {
         let at = (self.outcomes.len() as u64).checked_sub(back).ok_or(Failure::TooOldToJudge)?;

@@ -246,7 +246,7 @@ impl Data {
         if self.rows.get_beneath_active(&key)?.is_some() {
             self.set_row(key, None);
         } else {
-            self.rows.active.remove(&key);
+            self.rows.active.remove(&key[..]);
         }
         Ok(())
     }
