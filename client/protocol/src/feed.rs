@@ -173,7 +173,12 @@ impl History {
     }
 
     fn count_up_to(&self, index: u64) -> usize {
-        self.kept.partition_point(|changes| changes.position.index <= index)
+        let is_up_to = |changes: &Arc<Changes>| changes.position.index <= index;
+        // A node keeps each entry by itself, so there this is right, and spares a search through cold memory.
+        let guess = (self.kept.len() as u64).saturating_sub(self.position().index.saturating_sub(index)) as usize;
+        let is_right =
+            (guess == 0 || is_up_to(&self.kept[guess - 1])) && self.kept.get(guess).is_none_or(|next| !is_up_to(next));
+        if is_right { guess } else { self.kept.partition_point(is_up_to) }
     }
 }
 

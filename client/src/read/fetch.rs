@@ -28,13 +28,13 @@ pub(crate) struct Loaded {
 }
 
 /// Looks in the near cache, for a read whose `age` has just been proven.
-#[inline]
+#[inline(always)]
 pub(super) fn near_entry(space: &Space, key: &[u8], slice: &Slice, now: Moment, age: Duration) -> Option<Entry> {
     let cache = &space.handle.near.cache;
-    let found = cache.lookup(&space.state.scope, key, slice, now)?.found;
-    let has_deadline = found.as_ref().is_some_and(|found| found.deadline.is_some());
-    let log_time = if has_deadline { cache.freshness().latest_log_time(now) } else { LogTime::default() };
-    Some(Entry { found, tier: Tier::Near, age, log_time })
+    cache.visit(&space.state.scope, key, now, |held| {
+        let log_time = held.deadline().map_or_else(LogTime::default, |_| cache.freshness().latest_log_time(now));
+        Some(Entry { found: held.answer(slice)?, tier: Tier::Near, age, log_time })
+    })?
 }
 
 pub(super) struct Fetch<'a> {

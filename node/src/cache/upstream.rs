@@ -96,7 +96,7 @@ impl OnDisk {
         let held = Held::decode(&stored.bytes, true_at, now).ok()?;
         // Only the log says that a key has expired, so this is a miss and not an absence.
         (!holder.cache.may_have_passed(held.deadline(), now)).then(|| Self {
-            answer: held.clone().answer(missed.slice),
+            answer: held.answer(missed.slice),
             held,
             is_verified: stored.is_verified || Bug::GapTrustsDisk.is_planted(),
         })

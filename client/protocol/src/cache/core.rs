@@ -85,19 +85,20 @@ impl<V: Weigh + Clone> Core<V> {
         }
     }
 
+    /// Changes to the key's shard wait for `at`.
     #[inline]
-    pub fn get(&self, generation: u64, key: &[u8]) -> Option<V> {
+    pub fn visit<T>(&self, generation: u64, key: &[u8], at: impl FnOnce(&V) -> T) -> Option<T> {
         self.look(
             self.hash(generation, key),
             |slot| slot.is(generation, key),
             |slot| {
                 slot.mark.record_use(&self.ticker);
-                slot.value.clone()
+                at(&slot.value)
             },
         )
     }
 
-    /// Like `get`, but does not count as a use.
+    /// This does not count as a use.
     pub fn peek(&self, generation: u64, key: &[u8]) -> Option<V> {
         self.look(self.hash(generation, key), |slot| slot.is(generation, key), |slot| slot.value.clone())
     }

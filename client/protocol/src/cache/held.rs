@@ -117,13 +117,23 @@ impl Held {
 
     /// What a read of `slice` finds, or `None` if too little is known to say.
     #[inline]
-    pub fn answer(self, slice: &Slice) -> Option<Option<Found>> {
-        let content = match self.known {
+    pub fn answer(&self, slice: &Slice) -> Option<Option<Found>> {
+        let content = match &self.known {
             Known::Absent => return Some(None),
-            Known::Value(value) => Content::Value(value),
+            Known::Value(value) => Content::Value(value.clone()),
             Known::Record(segments) => Content::Record(segments.iter().find_map(|segment| segment.answer(slice))?),
         };
         Some(Some(Found { version: self.version, deadline: self.deadline, content }))
+    }
+
+    /// The plain value, or that the key is absent. `None` if it holds a record.
+    #[inline]
+    pub fn value(&self) -> Option<Option<&Bytes>> {
+        match &self.known {
+            Known::Absent => Some(None),
+            Known::Value(value) => Some(Some(value)),
+            Known::Record(_) => None,
+        }
     }
 
     /// What is still true after an invalidation that touches this key, logged at or before `index`.

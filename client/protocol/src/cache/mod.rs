@@ -190,13 +190,16 @@ impl Cache {
     /// Looks for an answer. It is only as fresh as the proof that the caller checked *before* this call.
     #[inline]
     pub fn lookup(&self, scope: &Scope, key: &[u8], slice: &Slice, now: Moment) -> Option<Hit> {
-        let held = self.entries.get(scope.generation.load(Acquire), key)?;
+        let hit = |held: &Held| Some(Hit { found: held.answer(slice)?, true_at: held.true_at, filled: held.filled });
+        self.visit(scope, key, now, hit)?
+    }
+
+    /// The same with no copy. `at` must be quick and leave the cache alone, as invalidations wait for it.
+    #[inline]
+    pub fn visit<T>(&self, scope: &Scope, key: &[u8], now: Moment, at: impl FnOnce(&Held) -> T) -> Option<T> {
         // This is a miss and not an absence: only the log says that a key has expired, so that it never returns.
-        if self.may_have_passed(held.deadline(), now) {
-            return None;
-        }
-        let (true_at, filled) = (held.true_at, held.filled);
-        Some(Hit { found: held.answer(slice)?, true_at, filled })
+        let unless_expired = |held: &Held| (!self.may_have_passed(held.deadline(), now)).then(|| at(held));
+        self.entries.visit(scope.generation.load(Acquire), key, unless_expired)?
     }
 
     /// To be taken before a fill reads its source.

@@ -32,7 +32,7 @@ fn churn(core: &Core<Bytes>, generation: u64) -> usize {
                 latest.insert(key, value);
             }
             _ => {
-                let found = core.get(generation, &key);
+                let found = core.visit(generation, &key, Bytes::clone);
                 assert!(found.is_none() || found.as_ref() == latest.get(&key));
                 hits += usize::from(found.is_some());
             }
