@@ -15,6 +15,7 @@ use super::Consensus;
 use super::clock::wall_clock;
 use super::format::Proposal;
 use super::peer::{Errand, Link, LinkError, Reply, Request};
+use super::rounds::LARGE_BATCH;
 use crate::store::Record;
 
 /// After an errand failed, and while the leader seems the same.
@@ -98,7 +99,7 @@ impl ReadIndexes {
             return Err(LinkError::WrongReply.to_string());
         };
         let consensus = &self.0.consensus;
-        if consensus.local.outlook.borrow().leader != Some(consensus.id()) {
+        if !consensus.leads() {
             consensus.local.clock.lock().follow(log_time, asked, clock::now());
         }
         Ok((index, log_time, streams))
@@ -117,6 +118,11 @@ pub(super) enum ErrandError {
 }
 
 impl Consensus {
+    /// As far as this node knows.
+    pub(super) fn leads(&self) -> bool {
+        self.local.outlook.borrow().leader == Some(self.id())
+    }
+
     fn change_of_leader(&self) -> impl Future<Output = String> + use<> {
         let mut outlook = self.watch_outlook();
         let leadership = outlook.borrow().leadership();
@@ -132,12 +138,14 @@ impl Consensus {
         }
         match errand {
             Errand::ReadIndex => {
+                let _seat = self.proof_rounds.join().await;
                 // They come first, so that the index covers all that they vouch for.
                 let streams = self.streams.ages(clock::now());
                 Ok(Reply::ReadIndex { index: self.read_index().await?, log_time: self.log_time(), streams })
             }
             Errand::Commit(writes) => {
                 writes.iter().try_for_each(|write| write.command.check())?;
+                let _seat = if writes.len() < LARGE_BATCH { Some(self.write_rounds.join().await) } else { None };
                 self.commit(writes).await
             }
             Errand::Admin(admin) => {
@@ -159,6 +167,7 @@ impl Consensus {
 
     /// Has a quorum confirm that this node leads.
     pub(super) async fn read_index(&self) -> Result<u64, ErrandError> {
+        self.confirmations.inc();
         let confirmed = self.raft.get_read_log_id(ReadPolicy::ReadIndex).await;
         Ok(confirmed.map_err(|_| ErrandError::NoQuorum)?.0.index())
     }

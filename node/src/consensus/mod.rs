@@ -18,6 +18,7 @@ mod members;
 mod peer;
 mod proposer;
 mod recovery;
+mod rounds;
 #[cfg(test)]
 mod tests;
 
@@ -29,6 +30,7 @@ use freshbound_protocol::proof::Streams;
 use openraft::errors::Fatal;
 use openraft::rt::WatchReceiver;
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::watch;
 
 use self::census::Census;
@@ -42,8 +44,9 @@ pub use self::local::draw_id;
 pub use self::machine::Progress;
 use self::machine::StateMachine;
 use self::peer::Network;
-pub use self::proposer::Proposer;
+pub use self::proposer::{Decision, Proposer};
 pub use self::recovery::{Recovery, RecoveryError};
+use self::rounds::Rounds;
 use crate::halt::halt;
 use crate::store::Store;
 
@@ -59,6 +62,10 @@ pub struct Consensus {
     store: Arc<Store>,
     seeds: Seeds,
     census: Census,
+    write_rounds: Rounds,
+    proof_rounds: Rounds,
+    /// The times that this node has asked a quorum to confirm that it leads.
+    pub confirmations: Counter,
     /// The dates of the change streams that this node has logged. They go out with each read index.
     pub streams: Streams,
     /// A cluster that has called for another node at this address.
@@ -93,8 +100,22 @@ impl Consensus {
         let network = Network::new(local.clone(), store.view().settings.buffers.unsent_log);
         let raft = openraft::Raft::new(local.id, Arc::new(config()), network, log, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
-        let (census, streams, claimant, roster_turn, snapshot_name) = Default::default();
-        let this = Arc::new(Self { raft, local, store, seeds, census, streams, claimant, roster_turn, snapshot_name });
+        let (census, write_rounds, proof_rounds, confirmations, streams, claimant, roster_turn, snapshot_name) =
+            Default::default();
+        let this = Arc::new(Self {
+            raft,
+            local,
+            store,
+            seeds,
+            census,
+            write_rounds,
+            proof_rounds,
+            confirmations,
+            streams,
+            claimant,
+            roster_turn,
+            snapshot_name,
+        });
         actix::spawn(this.clone().follow_outlook());
         actix::spawn(this.clone().take_place());
         actix::spawn(this.clone().tend_members());

@@ -1,22 +1,29 @@
 //! Getting this node's writes into the log.
 //!
 //! One batch is on its way at a time, and the writes that arrive meanwhile make up the next: they share an entry and
-//! a sync. A batch is sent again until some leader answers, which the table of writers makes safe.
+//! a sync. Only on the leader does a large batch go without waiting. A batch is sent again until some leader answers,
+//! which the table of writers makes safe.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::message::Write;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::Consensus;
 use super::leader::Courier;
 use super::peer::{Errand, Reply};
+use super::rounds::LARGE_BATCH;
 use crate::store::Outcome;
 
-/// A batch ends with the write that takes it to either of these.
+/// A batch ends with the group that takes it to either of these.
 const BATCH_BYTES: usize = 2 << 20;
 const BATCH_WRITES: usize = 2048;
+
+/// One can be synced while another is applied and a third is answered.
+const MOST_IN_FLIGHT: usize = 3;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -26,14 +33,24 @@ pub struct Proposer {
     most_bytes: usize,
     room: Arc<Semaphore>,
     /// Bounded by `room`.
-    queue: mpsc::UnboundedSender<(Write, Waiter)>,
+    queue: mpsc::UnboundedSender<Group>,
 }
 
-/// A place in the queue for one write.
+/// A place in the queue for some writes.
 pub struct Room(OwnedSemaphorePermit);
 
+/// The outcome of each write, and a log index that is not before them.
+pub type Decision = oneshot::Receiver<(u64, Vec<Outcome>)>;
+
+/// Writes that go into one entry, and share their wake-ups.
+struct Group {
+    writes: Vec<Write>,
+    waiter: Waiter,
+}
+
 struct Waiter {
-    decided: oneshot::Sender<(u64, Outcome)>,
+    count: usize,
+    decided: oneshot::Sender<(u64, Vec<Outcome>)>,
     room: Room,
 }
 
@@ -42,55 +59,102 @@ impl Proposer {
     pub fn start(consensus: Arc<Consensus>) -> Self {
         let (queue, inbox) = mpsc::unbounded_channel();
         let most_bytes = consensus.store.view().settings.buffers.queued_writes;
-        actix::spawn(run(Courier::new(consensus, PATIENCE), inbox));
+        actix::spawn(run(consensus, inbox));
         Self { most_bytes, room: Arc::new(Semaphore::new(most_bytes)), queue }
     }
 
-    pub fn room_for(&self, write: &Write) -> impl Future<Output = Room> + use<> {
-        let room = self.room.clone().acquire_many_owned(write.command.memory().min(self.most_bytes) as u32);
+    pub fn room_for(&self, writes: &[Write]) -> impl Future<Output = Room> + use<> {
+        let bytes: usize = writes.iter().map(|write| write.command.memory()).sum();
+        let room = self.room.clone().acquire_many_owned(bytes.min(self.most_bytes) as u32);
         async { Room(room.await.expect("it is never closed")) }
     }
 
-    /// Queues a write at once, behind those that came before. The result is its outcome, and a log index that is
-    /// not before it. Dropping the receiver stops further attempts, but one may already have been made.
-    pub fn propose(&self, write: Write, room: Room) -> oneshot::Receiver<(u64, Outcome)> {
+    /// Queues writes at once, behind those that came before. Dropping the decision stops further attempts, but one may
+    /// already have been made.
+    pub fn propose(&self, writes: Vec<Write>, room: Room) -> Decision {
         let (decided, decision) = oneshot::channel();
         // If the node is stopping, the receiver says so.
-        self.queue.send((write, Waiter { decided, room })).ok();
+        self.queue.send(Group { waiter: Waiter { count: writes.len(), decided, room }, writes }).ok();
         decision
     }
 }
 
-async fn run(mut courier: Courier, mut inbox: mpsc::UnboundedReceiver<(Write, Waiter)>) {
-    let mut batch = Vec::new();
+async fn run(consensus: Arc<Consensus>, mut inbox: mpsc::UnboundedReceiver<Group>) {
+    let (mut batch, mut flights, mut couriers) = (Batch::default(), FuturesOrdered::new(), Vec::new());
+    let mut was_large = false;
     loop {
-        if batch.is_empty() {
-            let Some(first) = inbox.recv().await else { return };
-            batch.push(first);
-        }
-        let weight = |(_, waiter): &(Write, Waiter)| waiter.room.0.num_permits();
-        let mut bytes: usize = batch.iter().map(weight).sum();
-        while bytes < BATCH_BYTES
-            && batch.len() < BATCH_WRITES
-            && let Ok(next) = inbox.try_recv()
+        while !batch.is_full()
+            && let Ok(group) = inbox.try_recv()
         {
-            bytes += weight(&next);
-            batch.push(next);
+            batch.add(group);
         }
-
-        let wanted = batch.drain(..).filter(|(_, waiter)| !waiter.decided.is_closed());
-        let (writes, waiters): (Vec<Write>, Vec<Waiter>) = wanted.unzip();
-        if writes.is_empty() {
+        // It could overtake a small batch that waits for a round, or any on another connection to the leader.
+        let is_large = batch.writes.len() >= LARGE_BATCH;
+        let may_overlap = is_large && was_large && flights.len() < MOST_IN_FLIGHT && consensus.leads();
+        if !batch.writes.is_empty() && (flights.is_empty() || may_overlap) {
+            was_large = is_large;
+            let courier = couriers.pop().unwrap_or_else(|| Courier::new(consensus.clone(), PATIENCE));
+            flights.push_back(std::mem::take(&mut batch).send(courier));
             continue;
         }
-        let writes = Arc::new(writes);
-        match courier.run(Errand::Commit(writes.clone())).await {
-            Ok(Reply::Committed { index, outcomes }) => {
-                for (waiter, outcome) in waiters.into_iter().zip(outcomes) {
-                    waiter.decided.send((index, outcome)).ok();
-                }
+        tokio::select! {
+            biased;
+            Some(courier) = flights.next() => couriers.push(courier),
+            group = inbox.recv(), if !batch.is_full() => {
+                let Some(group) = group else { return };
+                batch.add(group);
             }
-            _ => batch.extend(Arc::unwrap_or_clone(writes).into_iter().zip(waiters)),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Batch {
+    writes: Vec<Write>,
+    waiters: Vec<Waiter>,
+    bytes: usize,
+}
+
+impl Batch {
+    fn is_full(&self) -> bool {
+        self.bytes >= BATCH_BYTES || self.writes.len() >= BATCH_WRITES
+    }
+
+    fn add(&mut self, Group { writes, waiter }: Group) {
+        self.bytes += waiter.room.0.num_permits();
+        self.writes.extend(writes);
+        self.waiters.push(waiter);
+    }
+
+    /// Ends once it is committed, or nobody waits for it.
+    async fn send(mut self, mut courier: Courier) -> Courier {
+        loop {
+            self.drop_abandoned();
+            if self.writes.is_empty() {
+                return courier;
+            }
+            let writes = Arc::new(self.writes);
+            if let Ok(Reply::Committed { index, outcomes }) = courier.run(Errand::Commit(writes.clone())).await
+                && outcomes.len() == writes.len()
+            {
+                let mut outcomes = outcomes.into_iter();
+                for waiter in self.waiters {
+                    waiter.decided.send((index, outcomes.by_ref().take(waiter.count).collect())).ok();
+                }
+                return courier;
+            }
+            self.writes = Arc::unwrap_or_clone(writes);
+        }
+    }
+
+    fn drop_abandoned(&mut self) {
+        if self.waiters.iter().any(|waiter| waiter.decided.is_closed()) {
+            let Self { writes, waiters, .. } = std::mem::take(self);
+            let mut writes = writes.into_iter();
+            let groups = waiters
+                .into_iter()
+                .map(|waiter| Group { writes: writes.by_ref().take(waiter.count).collect(), waiter });
+            groups.filter(|group| !group.waiter.decided.is_closed()).for_each(|group| self.add(group));
         }
     }
 }

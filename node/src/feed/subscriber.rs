@@ -57,6 +57,11 @@ impl Subscriber {
         }
     }
 
+    /// Whether a change can concern it. If not, it is enough to tell it of the position ahead of each reply.
+    pub fn has_interest(&self) -> bool {
+        !matches!(&self.interest, Interest::Spaces(spaces) if spaces.is_empty())
+    }
+
     /// Whether the history has been read up to `index`.
     pub fn has_read(&self, index: u64) -> bool {
         self.read.is_some_and(|read| read.index >= index)

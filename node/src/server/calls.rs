@@ -10,18 +10,18 @@ use freshbound_protocol::message::{
 };
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::Moment;
-use futures_util::TryFutureExt;
-use futures_util::future::LocalBoxFuture;
-use tokio::sync::oneshot;
-use tokio::time::Instant;
+use futures_util::future::{LocalBoxFuture, join_all};
+use futures_util::{FutureExt, TryFutureExt};
+use tokio::time::{Instant, timeout_at};
 
 use super::node::Node;
 use crate::access::{self, Pass};
 use crate::cache::{Turn, Turns};
+use crate::consensus::Decision;
 use crate::postgres::Databases;
 use crate::query::Timing;
 use crate::settings;
-use crate::source::Source;
+use crate::source::{Source, wrong_reply};
 use crate::store::Outcome;
 
 /// An edge holds on to a write no longer than this. A client that still waits sends it again.
@@ -148,8 +148,9 @@ pub(super) async fn inquire(node: &Node, inquiry: Inquiry, timing: Timing, turns
 pub(super) async fn make_room(node: &Node, write: Write, deadline: Instant) -> Submit<'_> {
     match &node.source {
         Source::Member(replica) => {
-            let room = replica.proposer.room_for(&write).await;
-            Box::new(move || Box::pin(commit(node, replica.proposer.propose(write, room))))
+            let writes = vec![write];
+            let room = replica.proposer.room_for(&writes).await;
+            Box::new(move || Box::pin(commit(node, replica.proposer.propose(writes, room))))
         }
         // The connection polls its calls in the order that they were started, and the relay keeps that order.
         Source::Edge(upstream) => {
@@ -159,10 +160,37 @@ pub(super) async fn make_room(node: &Node, write: Write, deadline: Instant) -> S
     }
 }
 
-/// A conflict waits for the position too, so that reading again shows what it conflicted with.
-async fn commit(node: &Node, decision: oneshot::Receiver<(u64, Outcome)>) -> Finished {
-    let (index, outcome) = decision.await.map_err(|_| Failure::Unavailable("this node is stopping".to_owned()))?;
-    node.holder.reach(index).await;
+/// The outcomes of writes that are put in line together, behind those whose futures were polled before.
+pub(super) async fn write_all(node: &Node, writes: Vec<Write>, deadline: Instant) -> Vec<Outcome> {
+    let too_late = |_| Err(Failure::Unavailable(cause_of_delay(node)));
+    let Source::Member(replica) = &node.source else {
+        let relay = async |write| {
+            let relayed = timeout_at(deadline, make_room(node, write, deadline).then(|submit| submit())).await;
+            match relayed.unwrap_or_else(too_late)? {
+                Ready::Reply { reply: Reply::Committed { committed, .. }, .. } => Ok(committed),
+                _ => Err(wrong_reply()),
+            }
+        };
+        return join_all(writes.into_iter().map(relay)).await;
+    };
+    let count = writes.len();
+    let decided = timeout_at(deadline, async {
+        let room = replica.proposer.room_for(&writes).await;
+        reach(node, replica.proposer.propose(writes, room)).await
+    });
+    let decided = decided.await.unwrap_or_else(|_| Err(Failure::Unavailable(cause_of_delay(node))));
+    decided.map_or_else(|failure| vec![Err(failure); count], |(_, outcomes)| outcomes)
+}
+
+async fn commit(node: &Node, decision: Decision) -> Finished {
+    let (index, mut outcomes) = reach(node, decision).await?;
     let token = Token { cluster: node.source.cluster().unwrap_or_default(), index };
-    Ok(Reply::Committed { committed: outcome?, token }.into())
+    Ok(Reply::Committed { committed: outcomes.pop().ok_or_else(wrong_reply)??, token }.into())
+}
+
+/// A conflict waits for the position too, so that reading again shows what it conflicted with.
+async fn reach(node: &Node, decision: Decision) -> Result<(u64, Vec<Outcome>), Failure> {
+    let (index, outcomes) = decision.await.map_err(|_| Failure::Unavailable("this node is stopping".to_owned()))?;
+    node.holder.reach(index).await;
+    Ok((index, outcomes))
 }

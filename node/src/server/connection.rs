@@ -137,11 +137,12 @@ impl<'a> Connection<'a> {
                 return Err(closing("this node is stopping"));
             }
             let (may_read, may_feed) = (self.has_room(), self.subscriber.is_some() && self.may_send());
+            let has_interest = self.subscriber.as_ref().is_some_and(Subscriber::has_interest);
             tokio::select! {
                 exchanged = self.wire.exchange(may_read) => last_heard = exchanged.map(|()| Instant::now())?,
                 Some(finished) = self.running.next() => self.finished.push(finished),
                 Some(opened) = OptionFuture::from(self.gate.as_mut()) => self.pass_gate(opened)?,
-                _ = index.changed(), if may_feed => {}
+                _ = index.changed(), if may_feed && has_interest => {}
                 _ = outlook.changed(), if may_feed => self.send_addresses(&outlook.borrow_and_update()),
                 () = &mut joined => return Err(closing("this node has just joined its cluster")),
                 () = &mut stopping, if !self.is_draining => self.is_draining = true,

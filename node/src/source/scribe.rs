@@ -29,13 +29,13 @@ impl Scribe {
     pub async fn log(&mut self, command: Command) -> bool {
         self.last_sequence += 1;
         let (sequence, born) = (self.last_sequence, self.holder.cache.index());
-        let (write, proposer) =
-            (Write { writer: self.writer, sequence, floor: sequence, born, command }, &self.replica.proposer);
+        let (writes, proposer) =
+            (vec![Write { writer: self.writer, sequence, floor: sequence, born, command }], &self.replica.proposer);
         let logged = async {
-            let room = proposer.room_for(&write).await;
-            let (index, outcome) = proposer.propose(write, room).await.ok()?;
+            let room = proposer.room_for(&writes).await;
+            let (index, mut outcomes) = proposer.propose(writes, room).await.ok()?;
             self.holder.reach(index).await;
-            outcome.ok()
+            outcomes.pop()?.ok()
         };
         matches!(timeout(TIMEOUT, logged).await, Ok(Some(_)))
     }

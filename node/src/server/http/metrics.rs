@@ -30,7 +30,7 @@ pub(super) async fn serve(State(server): State<Arc<Server>>) -> impl IntoRespons
         spaces(&mut sheet, node);
         memory(&mut sheet, node, &status);
         disks(&mut sheet, data_dir, &status);
-        raft(&mut sheet, &status);
+        raft(&mut sheet, node, &status);
         origins(&mut sheet, node, &status);
         streams(&mut sheet, node, &status);
         sheet.into_text()
@@ -148,7 +148,7 @@ fn disks(sheet: &mut Sheet, data_dir: &Path, NodeStatus { disk, .. }: &NodeStatu
     sheet.counter("disk_tier_dropped_fills", "Entries that the disk tier did not take", disk.dropped_fills);
 }
 
-fn raft(sheet: &mut Sheet, status: &NodeStatus) {
+fn raft(sheet: &mut Sheet, node: &Node, status: &NodeStatus) {
     let (version, cluster) = (env!("CARGO_PKG_VERSION"), status.cluster.map(|id| id.to_string()).unwrap_or_default());
     let labels = [version, &cluster, &status.id.to_string(), &status.address, &status.role.to_string()];
     sheet.gauges("node_info", "Always 1", ["version", "cluster_id", "id", "address", "role"], [(labels, true)]);
@@ -162,6 +162,8 @@ fn raft(sheet: &mut Sheet, status: &NodeStatus) {
     sheet.gauges("raft_voters", "Members with a vote", [], of_member(voters));
     sheet.gauges("raft_checkpoint", "Last log index that is in the store's file", [], of_member(status.checkpoint));
     sheet.gauges("raft_log_bytes", "Size of the log's entries", [], of_member(status.log_bytes));
+    let rounds = if let Source::Member(it) = &node.source { Some(it.consensus.confirmations.get()) } else { None };
+    sheet.counters("raft_confirmations", "Times that it asked a quorum to confirm its lead", [], unlabelled(rounds));
     let lags = status.members.iter().filter_map(|member| Some(([&member.address], member.lag?)));
     sheet.gauges("raft_member_lag", "Log entries that a member is behind the leader", ["member"], lags);
     let answers = status.members.iter().filter_map(|member| Some(([&member.address], member.is_reachable?)));

@@ -7,18 +7,22 @@ use std::collections::VecDeque;
 
 use freshbound_protocol::id::WriterId;
 use freshbound_protocol::limits::CALLS_IN_FLIGHT;
-use freshbound_protocol::message::{self, Command, Committed, Failure, Write};
+use freshbound_protocol::message::{Command, Failure, Write};
+use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesOrdered;
-use futures_util::{FutureExt, StreamExt};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::job::Job;
 use super::reply::Reply;
 use crate::consensus::draw_id;
-use crate::server::calls::{self, Ready};
+use crate::server::calls;
 use crate::server::node::Node;
-use crate::source::wrong_reply;
+use crate::store::Outcome;
+
+/// Writes that wait together are proposed as a group, which ends with the one that takes it to either of these.
+const WRITES_IN_GROUP: usize = 64;
+const GROUP_BYTES: usize = 64 << 10;
 
 pub(super) struct Pipeline<'a> {
     node: &'a Node,
@@ -26,8 +30,12 @@ pub(super) struct Pipeline<'a> {
     /// The sequence number of the first in `sent`.
     floor: u64,
     sent: VecDeque<Sent>,
-    /// One for each in `sent`.
-    attempts: FuturesOrdered<LocalBoxFuture<'a, Result<Committed, Failure>>>,
+    /// Those of the first in `sent`.
+    outcomes: std::vec::IntoIter<Outcome>,
+    /// For the groups behind those.
+    attempts: FuturesOrdered<LocalBoxFuture<'a, Vec<Outcome>>>,
+    /// How many in `sent` have an outcome or an attempt.
+    attempted: usize,
     /// Since when the first has been turned back.
     put_off: Option<Instant>,
     commands: usize,
@@ -44,8 +52,19 @@ pub(super) struct Sent {
 
 impl<'a> Pipeline<'a> {
     pub fn new(node: &'a Node) -> Self {
-        let (sent, attempts, put_off, commands, bytes) = Default::default();
-        Self { node, writer: WriterId(draw_id()), floor: 1, sent, attempts, put_off, commands, bytes }
+        let (sent, outcomes, attempts, attempted, put_off, commands, bytes) = Default::default();
+        Self {
+            node,
+            writer: WriterId(draw_id()),
+            floor: 1,
+            sent,
+            outcomes,
+            attempts,
+            attempted,
+            put_off,
+            commands,
+            bytes,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -65,7 +84,6 @@ impl<'a> Pipeline<'a> {
     pub fn send(&mut self, job: Job, bytes: usize) {
         (self.commands, self.bytes) = (self.commands + 1, self.bytes + bytes);
         self.sent.push_back(Sent { job, born: self.node.holder.cache.index(), replies_behind: Vec::new(), bytes });
-        self.attempt(self.sent.len() - 1);
     }
 
     /// Gives the reply back if nothing is ahead of it.
@@ -78,37 +96,41 @@ impl<'a> Pipeline<'a> {
     }
 
     /// The first write, once it is decided and the node's position has reached it. Dropping the future loses nothing.
-    pub async fn next(&mut self) -> Option<(Sent, Result<Committed, Failure>)> {
+    pub async fn next(&mut self) -> Option<(Sent, Outcome)> {
         loop {
-            let outcome = self.attempts.next().await?;
+            while self.attempted < self.sent.len() {
+                self.attempt();
+            }
+            let Some(outcome) = self.outcomes.next() else {
+                self.outcomes = self.attempts.next().await?.into_iter();
+                continue;
+            };
             if matches!(outcome, Err(Failure::OutOfOrder))
                 && self.put_off.get_or_insert_with(Instant::now).elapsed()
                     < self.node.holder.schema().settings.resp_timeout
             {
-                self.attempts = FuturesOrdered::new();
-                (0..self.sent.len()).for_each(|rank| self.attempt(rank));
+                (self.outcomes, self.attempts, self.attempted) = Default::default();
                 continue;
             }
             let sent = self.sent.pop_front()?;
-            (self.floor, self.put_off) = (self.floor + 1, None);
+            (self.floor, self.attempted, self.put_off) = (self.floor + 1, self.attempted - 1, None);
             (self.commands, self.bytes) = (self.commands - 1 - sent.replies_behind.len(), self.bytes - sent.bytes);
             return Some((sent, outcome));
         }
     }
 
-    fn attempt(&mut self, rank: usize) {
-        let (node, Sent { job, born, .. }) = (self.node, &self.sent[rank]);
-        let (sequence, command) = (self.floor + rank as u64, Command::Run(job.program.clone()));
-        let write = Write { writer: self.writer, sequence, floor: self.floor, born: *born, command };
-        self.attempts.push_back(Box::pin(async move {
-            let deadline = Instant::now() + node.holder.schema().settings.resp_timeout;
-            let submitted = calls::make_room(node, write, deadline).then(|submit| submit());
-            match timeout_at(deadline, submitted).await {
-                Ok(Ok(Ready::Reply { reply: message::Reply::Committed { committed, .. }, .. })) => Ok(committed),
-                Ok(Ok(_)) => Err(wrong_reply()),
-                Ok(Err(failure)) => Err(failure),
-                Err(_) => Err(Failure::Unavailable(calls::cause_of_delay(node))),
-            }
-        }));
+    /// Starts the next group on its way.
+    fn attempt(&mut self) {
+        let (mut writes, mut group_bytes) = (Vec::new(), 0);
+        while writes.len() < WRITES_IN_GROUP
+            && group_bytes < GROUP_BYTES
+            && let Some(Sent { job, born, bytes, .. }) = self.sent.get(self.attempted)
+        {
+            let (sequence, command) = (self.floor + self.attempted as u64, Command::Run(job.program.clone()));
+            writes.push(Write { writer: self.writer, sequence, floor: self.floor, born: *born, command });
+            (self.attempted, group_bytes) = (self.attempted + 1, group_bytes + bytes);
+        }
+        let deadline = Instant::now() + self.node.holder.schema().settings.resp_timeout;
+        self.attempts.push_back(Box::pin(calls::write_all(self.node, writes, deadline)));
     }
 }
