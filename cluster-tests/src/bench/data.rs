@@ -41,7 +41,7 @@ pub async fn preload(address: SocketAddr, count: usize) -> Result<()> {
     Ok(())
 }
 
-/// Also reads them back, which warms a node's cache and takes far longer.
+/// Also reads them back, which warms a node's cache.
 pub async fn preload_and_warm(address: SocketAddr, count: usize) -> Result<()> {
     preload(address, count).await?;
     read_back(&mut RespClient::connect(address).await?, count).await

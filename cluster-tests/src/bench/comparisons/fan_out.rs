@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use freshbound_client::{Space, Tier};
+use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use crate::bench::data::{fill_near_cache, key, preload};
@@ -11,9 +12,13 @@ use crate::bench::figures::{Row, Target};
 use crate::bench::peers;
 use crate::bench::scale::Scale;
 use crate::cluster::{Cluster, Node};
+use crate::metrics::Metrics;
 
 /// The default of `cache.max_staleness`.
 const BOUND_MS: f64 = 1000.0;
+
+/// A window cuts through each node's period of renewal, so equal rates do not give equal counts.
+const ROUNDS_NOISE: f64 = 1.1;
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
@@ -23,7 +28,7 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
     sleep(scale.turn).await;
     // The kernel counts CPU time in steps of 10 ms, so there is one long window and no rounds.
     let window = scale.turn * scale.rounds as u32;
-    let (alone, ()) = busiest_node_during(&cluster, sleep(window)).await;
+    let (alone, ()) = spending_during(&cluster, sleep(window)).await;
 
     preload(cluster.node(0).resp_address(), 1).await?;
     let mut subscribers = Vec::new();
@@ -32,7 +37,7 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
         fill_near_cache(&space, 1).await?;
         subscribers.push(space);
     }
-    let (subscribed, oldest) = busiest_node_during(&cluster, oldest_proof(&subscribers, window)).await;
+    let (subscribed, oldest) = spending_during(&cluster, oldest_proof(&subscribers, window)).await;
 
     let clients = format!("{} subscribed clients", scale.subscribers);
     let cpu = |with: &str, share: f64| {
@@ -42,17 +47,32 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
     Ok(vec![
         Row::new(format!("Oldest proof among {clients}"), "ms", vec![oldest?.as_secs_f64() * 1000.0])
             .target(Target::Under(BOUND_MS)),
-        cpu("no client", alone),
-        cpu(&clients, subscribed),
+        cpu("no client", alone.cpu),
+        cpu(&clients, subscribed.cpu),
+        Row::new(format!("Quorum rounds for proofs, with {clients}"), "a second", vec![subscribed.rounds])
+            .beside("with no client", vec![alone.rounds])
+            .target(Target::TimesAtMost(ROUNDS_NOISE)),
     ])
 }
 
-/// That node's share of a core, and what `work` gives.
-async fn busiest_node_during<T>(cluster: &Cluster, work: impl Future<Output = T>) -> (f64, T) {
+struct Spending {
+    /// The busiest node's share of a core.
+    cpu: f64,
+    /// Of quorums, a second.
+    rounds: f64,
+}
+
+async fn spending_during<T>(cluster: &Cluster, work: impl Future<Output = T>) -> (Spending, T) {
+    let rounds = async || -> f64 {
+        let all = join_all(cluster.nodes().iter().map(Metrics::of)).await;
+        all.iter().map(|metrics| metrics.value("raft_confirmations_total")).sum()
+    };
+    let rounds_before = rounds().await;
     let (start, before) = (Instant::now(), cluster.nodes().iter().map(Node::cpu_time).collect::<Vec<_>>());
     let outcome = work.await;
     let spent = cluster.nodes().iter().zip(before).map(|(node, before)| node.cpu_time() - before);
-    (spent.max().unwrap_or_default().div_duration_f64(start.elapsed()), outcome)
+    let cpu = spent.max().unwrap_or_default().div_duration_f64(start.elapsed());
+    (Spending { cpu, rounds: (rounds().await - rounds_before) / start.elapsed().as_secs_f64() }, outcome)
 }
 
 /// A read that allows any age asks for no proof, so this sees only those that clients renew by themselves.

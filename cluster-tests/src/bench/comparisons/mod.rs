@@ -1,6 +1,8 @@
 //! The comparisons, by name.
 
+mod costs;
 mod fan_out;
+mod growth;
 pub mod lag;
 mod memory;
 mod memory_limit;
@@ -35,6 +37,10 @@ pub enum Comparison {
     Lag,
     /// Many subscribers' proofs, and the CPU of idle nodes
     FanOut,
+    /// What a read and a write cost at ten times the keys, fields, connections and cached results
+    Growth,
+    /// What a write, a proof and a subscriber cost a node
+    Costs,
     /// Bytes for a small entry, beside Redis
     Memory,
     /// Peak resident memory under mixed values, against `memory.limit`
@@ -52,6 +58,8 @@ impl Comparison {
             Self::Zipf => zipf::compare(scale).await,
             Self::Lag => lag::compare(scale).await,
             Self::FanOut => fan_out::measure(scale).await,
+            Self::Growth => growth::measure(scale).await,
+            Self::Costs => costs::measure(scale).await,
             Self::Memory => memory::compare(scale).await,
             Self::MemoryLimit => memory_limit::measure(scale).await,
         }

@@ -12,7 +12,7 @@ mod prometheus;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use cluster_tests::{Cluster, Node, eventually, http};
+use cluster_tests::{Cluster, Metrics, Node, eventually};
 
 const ADMIN: &str = "the-admin-token-of-this-test";
 
@@ -28,22 +28,6 @@ fn path_of(name: &str) -> PathBuf {
 
 fn text_of(name: &str) -> String {
     fs::read_to_string(path_of(name)).unwrap()
-}
-
-/// What a node says at `/metrics`.
-struct Metrics(String);
-
-impl Metrics {
-    async fn of(node: &Node) -> Self {
-        Self(http::get(node.http_address(), "/metrics").await.unwrap().body)
-    }
-
-    /// `series` is a name without its prefix, and its labels.
-    #[track_caller]
-    fn value(&self, series: &str) -> f64 {
-        let value = self.0.lines().find_map(|line| line.strip_prefix(&format!("freshbound_{series} ")));
-        value.unwrap_or_else(|| panic!("there is no {series} in\n{}", self.0)).parse().unwrap()
-    }
 }
 
 async fn until_metric(node: &Node, series: &str, holds: impl Fn(f64) -> bool) {
