@@ -16,6 +16,8 @@ pub struct Hooks {
     /// Runs with a fill's key after the store was read and before the cache is offered it, and with no key after a
     /// query. It may block.
     pub after_store_read: fn(&[u8]),
+    /// Whether that may block now. If not, fills that need no disk pass it by.
+    pub delays_store_reads: fn() -> bool,
 }
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();

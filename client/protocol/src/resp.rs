@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::limits::{REQUEST_BYTES, REQUEST_ITEMS};
+use crate::limits::{KEY_BYTES, REQUEST_BYTES, REQUEST_ITEMS};
 use crate::message::Refusal;
 
 /// Of an inline command, or of the line that gives a length.
@@ -118,6 +118,19 @@ impl Parser {
             }
         }
     }
+}
+
+/// The key of the `GET` that `input` starts with, and the rest of the input. It knows only the form that clients use,
+/// whole and within the limit on keys, and leaves all else to a [`Parser`].
+#[inline]
+pub fn split_get(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (name, rest) = input.strip_prefix(b"*2\r\n$3\r\n")?.split_first_chunk::<3>()?;
+    let rest = rest.strip_prefix(b"\r\n$").filter(|_| name.eq_ignore_ascii_case(b"get"))?;
+    let (digits, rest) = rest.split_at(rest.iter().take(8).position(|byte| !byte.is_ascii_digit())?);
+    let length = digits.iter().fold(0, |length, digit| 10 * length + usize::from(digit - b'0'));
+    let is_plain = matches!(digits, [_] | [b'1'..=b'9', ..]) && length as u64 <= KEY_BYTES.most;
+    let (key, rest) = rest.strip_prefix(b"\r\n").filter(|_| is_plain)?.split_at_checked(length)?;
+    Some((key, rest.strip_prefix(b"\r\n")?))
 }
 
 /// The number in a line such as `*3`.

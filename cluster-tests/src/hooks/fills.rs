@@ -25,6 +25,11 @@ pub(super) fn pass(key: &[u8]) {
     gate.held -= 1;
 }
 
+pub(super) fn are_delayed() -> bool {
+    let gate = GATE.lock();
+    !gate.keys.is_empty() || !gate.delay.is_zero()
+}
+
 pub(super) fn hold(key: Vec<u8>) {
     GATE.lock().keys.push(key);
 }

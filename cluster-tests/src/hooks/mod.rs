@@ -74,6 +74,7 @@ pub(crate) fn install() -> Result<()> {
         disk: if setup.simulates_disk { disk::wrap } else { |_, file| file },
         wall_clock,
         after_store_read: fills::pass,
+        delays_store_reads: fills::are_delayed,
     });
     faults::install_in_tier(tier::pass);
     let listener = TcpListener::bind(setup.control).context("the control port is taken")?;

@@ -14,6 +14,9 @@ use super::Reader;
 use crate::source::Source;
 use crate::store::{Space, Store, View};
 
+/// More would hold up the other connections of the thread.
+const MOST_RECENT_KEYS: usize = 32;
+
 /// The keys that a read, whose bound is proven, did not find in memory.
 pub(super) struct Missed<'a> {
     pub name: &'a str,
@@ -46,8 +49,13 @@ impl Reader {
             self.holder.reach(true_at).await;
             return Ok(None);
         };
-        let (keys, slice) = (missed.keys.clone(), missed.slice.clone());
-        let found = self.on_thread(move || read_keys(&view, &space, &keys, &slice)).await?;
+        let found = match read_recent(&view, &space, &missed.keys) {
+            Some(found) => found,
+            None => {
+                let (keys, slice) = (missed.keys.clone(), missed.slice.clone());
+                self.on_thread(move || read_keys(&view, &space, &keys, &slice)).await?
+            }
+        };
         let deadlines = found.iter().filter_map(|found| found.as_ref()?.deadline);
         let is_settled = self.may_hand_on(true_at, deadlines, missed.log_time).await;
         Ok(is_settled.then(|| found.into_iter().map(|found| Answer { found, tier: Tier::Store, true_at }).collect()))
@@ -60,19 +68,33 @@ impl Missed<'_> {
     }
 }
 
+/// Most misses are of keys that have just been written. Those need no disk, and so no other thread.
+fn read_recent(view: &View, space: &Space, keys: &[Bytes]) -> Option<Vec<Option<Found>>> {
+    #[cfg(feature = "faults")]
+    if crate::faults::installed().is_some_and(|hooks| (hooks.delays_store_reads)()) {
+        return None;
+    }
+    (keys.len() <= MOST_RECENT_KEYS).then(|| keys.iter().map(|key| view.read_recent(space, key)).collect())?
+}
+
 fn read_keys(view: &View, space: &Space, keys: &[Bytes], slice: &Slice) -> Result<Vec<Option<Found>>, Refusal> {
     let mut bytes = 0;
     let read = |key: &Bytes| {
         let found = view.read(space, key, slice, REPLY_BYTES.most as usize - bytes);
         bytes += weight(found.as_ref());
         REPLY_BYTES.check(bytes)?;
-        #[cfg(feature = "faults")]
-        if let Some(hooks) = crate::faults::installed() {
-            (hooks.after_store_read)(key);
-        }
+        after_store_read(key);
         Ok(found)
     };
     keys.iter().map(read).collect()
+}
+
+#[cfg_attr(not(feature = "faults"), expect(unused_variables))]
+pub(super) fn after_store_read(key: &[u8]) {
+    #[cfg(feature = "faults")]
+    if let Some(hooks) = crate::faults::installed() {
+        (hooks.after_store_read)(key);
+    }
 }
 
 pub(super) fn weight(found: Option<&Found>) -> usize {

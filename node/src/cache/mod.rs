@@ -5,6 +5,7 @@
 
 pub mod computed;
 mod fill;
+mod glance;
 mod look;
 mod reader;
 mod turns;

@@ -30,8 +30,8 @@ pub struct Reader {
     pub(super) holder: Arc<Holder>,
     pub(super) source: Source,
     threads: Turns,
-    hits: AtomicU64,
-    misses: AtomicU64,
+    pub(super) hits: AtomicU64,
+    pub(super) misses: AtomicU64,
 }
 
 impl Reader {

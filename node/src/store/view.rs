@@ -12,7 +12,7 @@ use freshbound_protocol::range::{ByteRange, Slice};
 use super::catalog::{Catalog, Space};
 use super::checkpoint::Checkpoint;
 use super::index::IndexEntry;
-use super::layout::Head;
+use super::layout::{Body, Head};
 use super::rows::Rows;
 use crate::disk::{Fault, InFile};
 use crate::settings::Settings;
@@ -43,6 +43,17 @@ impl View {
     /// Reads a slice of a key. A record stops at the field that takes it past `most_bytes`.
     pub fn read(&self, space: &Space, key: &[u8], slice: &Slice, most_bytes: usize) -> Option<Found> {
         self.head(space, key).map(|head| self.found(space, &head, slice, most_bytes))
+    }
+
+    /// The same, unless the key holds a record or a large value.
+    pub fn read_small(&self, space: &Space, key: &[u8]) -> Option<Option<Found>> {
+        self.if_small(self.or_halt(self.rows.head(space.shelf, key)))
+    }
+
+    /// The same, if the key was written since the last checkpoint. This never blocks.
+    pub fn read_recent(&self, space: &Space, key: &[u8]) -> Option<Option<Found>> {
+        let row = self.rows.get_in_memory(&space.shelf.heads().key(key))?;
+        self.if_small(row.map(|row| self.or_halt(Head::decode(&row))))
     }
 
     /// The head of a key that exists.
@@ -97,6 +108,16 @@ impl View {
 
     pub(super) fn or_halt<T>(&self, read: Result<T, Fault>) -> T {
         read.or_halt(&self.checkpoint().path)
+    }
+
+    fn if_small(&self, stored: Option<Head>) -> Option<Option<Found>> {
+        match stored.filter(|head| head.is_live(self.catalog.time)) {
+            None => Some(None),
+            Some(Head { version, deadline, body: Body::Value(value) }) => {
+                Some(Some(Found { version, deadline, content: Content::Value(value) }))
+            }
+            Some(_) => None,
+        }
     }
 
     fn found(&self, space: &Space, head: &Head, slice: &Slice, most_bytes: usize) -> Found {

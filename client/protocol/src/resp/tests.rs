@@ -1,4 +1,4 @@
-use super::{LONGEST_LINE, Malformed, Parser, integer};
+use super::{KEY_BYTES, LONGEST_LINE, Malformed, Parser, integer, split_get};
 
 type Parsed = (Vec<Vec<Vec<u8>>>, Option<Malformed>);
 
@@ -30,6 +30,26 @@ fn words(input: &str) -> Vec<Vec<String>> {
 fn arrays_and_lines_may_follow_each_other() {
     let input = "*2\r\n$3\r\nGET\r\n$4\r\na\r\nb\r\nPING\n*0\r\n*-1\r\n\r\n*1\r\n$0\r\n\r\n*1\r\n$1";
     assert_eq!(words(input), [vec!["GET", "a\r\nb"], vec!["PING"], vec![], vec![], vec![], vec![""]]);
+}
+
+#[test]
+fn the_short_way_takes_a_get_only_as_the_parser_would() {
+    let whole = b"*2\r\n$3\r\ngEt\r\n$10\r\nkey\r\n01234\r\n*1";
+    assert_eq!(split_get(whole), Some((&b"key\r\n01234"[..], &b"*1"[..])));
+    assert!((0..whole.len() - 2).all(|end| split_get(&whole[..end]).is_none()));
+    for (at, byte) in (0..whole.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+        let mut input = whole.to_vec();
+        input[at] = byte;
+        let Some((key, rest)) = split_get(&input) else { continue };
+        let mut parser = Parser::default();
+        let request = parser.next(&input).unwrap().unwrap();
+        assert!(request.words[0].eq_ignore_ascii_case(b"get") && request.words[1..] == [key]);
+        assert_eq!(request.length, input.len() - rest.len());
+    }
+    let of_length = |length| format!("*2\r\n$3\r\nGET\r\n${length}\r\n{}\r\n", "k".repeat(length as usize));
+    let is_taken =
+        [0, KEY_BYTES.most, KEY_BYTES.most + 1].map(|length| split_get(of_length(length).as_bytes()).is_some());
+    assert_eq!(is_taken, [true, true, false]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The Redis protocol, on real nodes.
 
+mod gets;
 mod hostile;
 mod import;
 mod order;

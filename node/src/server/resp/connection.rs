@@ -3,6 +3,7 @@
 //! Commands are taken one after another. Whenever one has to wait, the connection does whatever else is due.
 
 mod execute;
+mod gets;
 
 use std::cell::RefCell;
 use std::future::{pending, poll_fn};
@@ -22,6 +23,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
+use self::gets::Ahead;
 use super::Server;
 use super::identity::{Identity, STRANGERS_BYTES};
 use super::job::overloaded;
@@ -55,6 +57,7 @@ pub(super) struct Connection<'a> {
     has_timed_out: bool,
     /// The commands at the end of the pipeline that only look.
     looks_in_log: usize,
+    ahead: Ahead,
     most_waiting: usize,
     input_bytes: usize,
     share: Share<'a>,
@@ -77,6 +80,7 @@ impl<'a> Connection<'a> {
             arrived: clock::now(),
             has_timed_out: false,
             looks_in_log: 0,
+            ahead: Ahead::default(),
             most_waiting: node.holder.schema().settings.resp_waiting_replies,
             input_bytes: 0,
             share: Share::new(node),
@@ -98,16 +102,19 @@ impl<'a> Connection<'a> {
         let mut stopping = pin!(node.stopping.cancelled());
         while !self.session.is_quitting {
             self.input_bytes = input.len();
+            if let length @ 1.. = self.answer_gets(&input).await? {
+                // It may have seen the start of the first.
+                parser = Parser::default();
+                self.pass(&mut input, length).await?;
+                continue;
+            }
             match parser.next(&input) {
                 Ok(Some(request)) => {
                     let length = request.length;
                     self.make_room().await?;
                     self.session.identity.check()?;
                     self.execute(&request.words).await?;
-                    // Its reply may show a write that came after a revocation in between.
-                    self.session.identity.check()?;
-                    input.advance(length);
-                    consume_budget().await;
+                    self.pass(&mut input, length).await?;
                 }
                 Ok(None) if input.len() > STRANGERS_BYTES && self.session.identity.is_stranger() => {
                     self.reply(Reply::error("Protocol error: unauthenticated bulk length"));
@@ -136,6 +143,16 @@ impl<'a> Connection<'a> {
                 }
             }
         }
+        Ok(())
+    }
+
+    /// Moves on from commands that have been run.
+    async fn pass(&mut self, input: &mut BytesMut, length: usize) -> io::Result<()> {
+        // A reply may show a write that came after a revocation in between.
+        self.session.identity.check()?;
+        input.advance(length);
+        self.ahead.bytes = self.ahead.bytes.saturating_sub(length);
+        consume_budget().await;
         Ok(())
     }
 

@@ -58,7 +58,7 @@ impl Reply {
         let is_three = protocol == Protocol::Three;
         let (mark, length, items): (_, _, Vec<Reply>) = match self {
             Reply::In(protocol, reply) => return reply.write(protocol, out),
-            Reply::Status(status) => return out.line('+', status),
+            Reply::Status(status) => return out.status(status),
             // An error can quote a client's words, which must not end it.
             Reply::Error(error) => {
                 return out.line('-', error.trim_end_matches(['\r', '\n']).replace(['\r', '\n'], " "));

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use freshbound_protocol::id::WriterId;
 
 use super::Server;
@@ -50,6 +51,14 @@ impl<'a> Session<'a> {
 
     pub fn write(&mut self, reply: Reply) {
         reply.write(self.choices.protocol, &mut self.outbox);
+    }
+
+    #[inline]
+    pub fn write_value(&mut self, value: Option<&Bytes>) {
+        match value {
+            Some(value) => self.outbox.copy_bulk(value),
+            None => self.write(Reply::Nil),
+        }
     }
 
     /// Shows its choices to other connections.

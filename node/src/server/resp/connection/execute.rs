@@ -238,7 +238,7 @@ impl Connection<'_> {
     }
 
     /// Gives the result of `work`, or why it did not come in time.
-    async fn in_time<T>(&mut self, work: impl Future<Output = T>) -> io::Result<Result<T, String>> {
+    pub(super) async fn in_time<T>(&mut self, work: impl Future<Output = T>) -> io::Result<Result<T, String>> {
         let (mut work, holder) = (pin!(work), &self.node.holder);
         if let Some(result) = poll_immediate(work.as_mut()).await {
             return Ok(Ok(result));
