@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Schema;
+use super::bells::{Bells, Peal};
 use crate::metrics::Meters;
 use crate::settings::{self, Startup};
 use crate::tier::{Name, Stored, Tier};
@@ -35,6 +36,7 @@ pub struct Holder {
     schema: ArcSwap<Schema>,
     outlines: watch::Sender<()>,
     index: watch::Sender<u64>,
+    pub(super) bells: Bells,
     /// Why a member's last ask for a proof failed, if it did.
     pub(super) trouble: Mutex<Option<String>>,
     /// What `memory.limit` leaves for the database cache at the moment.
@@ -62,6 +64,7 @@ impl Holder {
             schema,
             outlines,
             index,
+            bells: Bells::default(),
             trouble,
             room_in_memory: u64::MAX.into(),
             gaps,
@@ -89,7 +92,9 @@ impl Holder {
     }
 
     pub fn apply(&self, all: impl IntoIterator<Item = Changes>) {
+        let mut peal = Peal::default();
         for changes in all {
+            peal.add(&changes);
             let mut targets = changes.invalidations.iter().map(|invalidation| &invalidation.target);
             let is_of_whole_space =
                 targets.any(|it| matches!(it, Target::AnyKey | Target::Cleared | Target::Dropped | Target::Results));
@@ -101,6 +106,7 @@ impl Holder {
             self.has_unreachable_entries.fetch_or(is_of_whole_space, Relaxed);
         }
         self.index.send_replace(self.cache.index());
+        self.bells.ring(peal, self.schema.load().settings.feed_history);
     }
 
     fn count_applied(&self, Changes { invalidations, time, .. }: &Changes) {
@@ -132,6 +138,7 @@ impl Holder {
         self.tier.reset(position);
         self.cache.reset(position, time);
         self.index.send_replace(position.index);
+        self.bells.ring_all();
         self.proofs.wanted.notify_one();
     }
 

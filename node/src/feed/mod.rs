@@ -3,6 +3,7 @@
 //! The rules are in the protocol crate. Subscribers pull from the history at their own pace, so the node keeps no
 //! queue for any of them, and none can slow a writer.
 
+mod bells;
 mod holder;
 mod schema;
 mod subscriber;

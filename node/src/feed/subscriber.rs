@@ -10,6 +10,7 @@ use freshbound_protocol::message::{FromNode, Outline};
 use freshbound_protocol::time::{LogTime, Moment};
 
 use super::Holder;
+use super::bells::Ear;
 
 /// The changes of consecutive entries go in one message, until it weighs this much.
 const MERGED_BYTES: usize = 64 << 10;
@@ -20,6 +21,7 @@ pub struct Subscriber {
     /// Progress that the subscriber has not been told of, as nothing in it concerns its spaces.
     untold: Option<Changes>,
     interest: Interest,
+    ear: Ear,
 }
 
 pub enum Interest {
@@ -42,7 +44,12 @@ impl Subscriber {
             }
         }
         let read = resume.filter(|&resume| holder.cache.with_history(|history| history.passed_through(resume)));
-        Self { read, untold: None, interest }
+        let mut ear = Ear::default();
+        match &interest {
+            Interest::Spaces(spaces) => spaces.iter().for_each(|&space| ear.listen(&holder.bells, Some(space))),
+            Interest::Everything(_) => ear.listen(&holder.bells, None),
+        }
+        Self { read, untold: None, interest, ear }
     }
 
     /// Has the feed start with a reset, which leaves no space subscribed.
@@ -51,15 +58,16 @@ impl Subscriber {
     }
 
     /// Adds a space, from the position that was last read.
-    pub fn add(&mut self, space: SpaceId) {
+    pub fn add(&mut self, holder: &Holder, space: SpaceId) {
         if let Interest::Spaces(spaces) = &mut self.interest {
             spaces.insert(space);
+            self.ear.listen(&holder.bells, Some(space));
         }
     }
 
-    /// Whether a change can concern it. If not, it is enough to tell it of the position ahead of each reply.
-    pub fn has_interest(&self) -> bool {
-        !matches!(&self.interest, Interest::Spaces(spaces) if spaces.is_empty())
+    /// Waits until there may be changes for it. Of the rest it is enough to tell it ahead of a reply.
+    pub async fn news(&mut self) {
+        self.ear.hear().await;
     }
 
     /// Whether the history has been read up to `index`.

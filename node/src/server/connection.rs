@@ -125,8 +125,7 @@ impl<'a> Connection<'a> {
 
     async fn run(&mut self) -> Result<Infallible, WireError> {
         let (node, told) = (self.node, self.cluster);
-        let (mut index, mut outlook) = (node.holder.watch_index(), node.source.watch_outlook());
-        let mut cluster = node.source.watch_cluster();
+        let (mut outlook, mut cluster) = (node.source.watch_outlook(), node.source.watch_cluster());
         let mut joined = pin!(cluster.wait_for(|now| *now != told).map(drop));
         let mut stopping = pin!(node.stopping.cancelled());
         let (mut last_heard, mut silence) = (Instant::now(), pin!(sleep_until(Instant::now() + LONGEST_SILENCE)));
@@ -137,12 +136,11 @@ impl<'a> Connection<'a> {
                 return Err(closing("this node is stopping"));
             }
             let (may_read, may_feed) = (self.has_room(), self.subscriber.is_some() && self.may_send());
-            let has_interest = self.subscriber.as_ref().is_some_and(Subscriber::has_interest);
             tokio::select! {
                 exchanged = self.wire.exchange(may_read) => last_heard = exchanged.map(|()| Instant::now())?,
                 Some(finished) = self.running.next() => self.finished.push(finished),
                 Some(opened) = OptionFuture::from(self.gate.as_mut()) => self.pass_gate(opened)?,
-                _ = index.changed(), if may_feed && has_interest => {}
+                _ = OptionFuture::from(self.subscriber.as_mut().map(Subscriber::news)), if may_feed => {}
                 _ = outlook.changed(), if may_feed => self.send_addresses(&outlook.borrow_and_update()),
                 () = &mut joined => return Err(closing("this node has just joined its cluster")),
                 () = &mut stopping, if !self.is_draining => self.is_draining = true,
@@ -342,7 +340,7 @@ impl<'a> Connection<'a> {
         let schema = self.node.holder.schema();
         match (&mut self.subscriber, schema.space(&name)) {
             (Some(subscriber), Ok(space)) => {
-                subscriber.add(space.id);
+                subscriber.add(&self.node.holder, space.id);
                 self.reply(slip, Ok(Reply::Subscribed { space: space.id, max_staleness: schema.bound(space) }));
             }
             // It has just been dropped, and saying so must not overtake the feed either.

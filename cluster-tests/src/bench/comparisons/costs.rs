@@ -44,8 +44,7 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
     ];
     let (memory, mut subscribers) = (follower.resident_memory(), Vec::new());
     for _ in 0..scale.subscribers {
-        subscribers.push(follower.client().await.space("default"));
-        fill_near_cache(&subscribers[subscribers.len() - 1], 1).await?;
+        fill_near_cache(subscribers.push_mut(follower.client().await.space("default")), 1).await?;
     }
     let each = |total: f64| total / scale.subscribers as f64;
     let proof = each(spending(follower, rest()).await? - alone[0]);
@@ -64,7 +63,6 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
     Ok(vec![
         cpu("one of many writes, on the leader that takes them", of_write(leader, before[0])),
         cpu("one of many writes, on a follower", of_write(follower, before[1])),
-        cpu("a write by itself, on a follower", alone[1] - alone[0] * BETWEEN_WRITES.div_duration_f64(RENEWAL)),
         cpu("a client's proof", proof),
         cpu("a message to a subscriber", message),
         cpu("each further key in that message", (wide - message) / (KEYS_IN_WIDE_WRITE - 1) as f64),

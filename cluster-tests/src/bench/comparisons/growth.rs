@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use freshbound_client::{Query, Slice, Space};
+use freshbound_client::{Query, Slice, Space, SpaceOptions};
 use futures_util::future::try_join_all;
 
-use crate::bench::data::{batches, key, preload, preload_and_warm, value};
+use crate::bench::data::{batches, fill_near_cache, key, preload, preload_and_warm, value};
 use crate::bench::figures::{Row, Target};
 use crate::bench::peers;
 use crate::bench::scale::Scale;
@@ -15,8 +15,11 @@ use crate::cluster::Cluster;
 /// None of these jobs needs more than a deeper tree and colder memory. A cost that followed the size would give 10.
 const MOST_GROWTH: f64 = 2.0;
 
-/// On the one connection, unless connections are what grows.
+/// They share one connection.
 const CALLERS: usize = 32;
+
+/// Where their number is not what grows.
+const FEW_KEYS: usize = 1000;
 
 const RECORD: &str = "record";
 
@@ -37,9 +40,11 @@ enum Call {
 /// A node that holds `size` of something.
 struct Stage {
     dimension: Dimension,
+    /// The keys, fields or results that calls choose from.
     size: usize,
     cluster: Cluster,
-    callers: Vec<Space>,
+    space: Space,
+    _bystanders: Vec<Space>,
 }
 
 pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
@@ -48,7 +53,7 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
     for (dimension, size, of) in [
         (Dimension::Keys, 5 * scale.keys, "keys"),
         (Dimension::Fields, scale.keys, "fields in its record"),
-        (Dimension::Connections, scale.subscribers, "connections"),
+        (Dimension::Connections, scale.subscribers, "subscribers to another space"),
         (Dimension::Results, scale.keys / 5, "cached results"),
     ] {
         let stages = [Stage::set_up(dimension, size).await?, Stage::set_up(dimension, size / 10).await?];
@@ -63,55 +68,55 @@ pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
 }
 
 impl Stage {
-    async fn set_up(dimension: Dimension, size: usize) -> Result<Self> {
+    async fn set_up(dimension: Dimension, mut size: usize) -> Result<Self> {
         let cluster = peers::freshbound(1).await?;
         let node = cluster.node(0);
-        let connect = async || node.uncached_client().await.space("default");
-        let mut callers = vec![connect().await; CALLERS];
+        let (client, mut bystanders) = (node.uncached_client().await, Vec::new());
+        let space = client.space("default");
         match dimension {
             Dimension::Keys => preload_and_warm(node.resp_address(), size).await?,
             Dimension::Fields => {
                 for names in batches(size) {
-                    callers[0].set_fields(RECORD, names.iter().map(|name| (name, value(name)))).await?;
+                    space.set_fields(RECORD, names.iter().map(|name| (name, value(name)))).await?;
                 }
             }
             Dimension::Connections => {
-                preload_and_warm(node.resp_address(), size).await?;
-                callers.clear();
+                client.create_space("other", SpaceOptions::default()).await?.put(key(0), "").await?;
                 for _ in 0..size {
-                    callers.push(connect().await);
+                    fill_near_cache(bystanders.push_mut(node.client().await.space("other")), 1).await?;
                 }
+                size = FEW_KEYS;
+                preload_and_warm(node.resp_address(), size).await?;
             }
             Dimension::Results => {
                 preload(node.resp_address(), size).await?;
                 for keys in batches(size) {
-                    let queries =
-                        keys.iter().map(|key| callers[0].query(&Query::key(&key[..])).cache(true).into_future());
+                    let queries = keys.iter().map(|key| space.query(&Query::key(&key[..])).cache(true).into_future());
                     try_join_all(queries).await?;
                 }
             }
         }
-        Ok(Self { dimension, size, cluster, callers })
+        Ok(Self { dimension, size, cluster, space, _bystanders: bystanders })
     }
 
     /// In microseconds.
     async fn cost(&self, call: Call, turn: Duration) -> Result<f64> {
         let (node, end) = (self.cluster.node(0), Instant::now() + turn);
-        let call_until_the_end = async |space| {
+        let call_until_the_end = async |_| {
             let mut calls = 0;
             while calls == 0 || Instant::now() < end {
-                self.call(call, space).await?;
+                self.call(call).await?;
                 calls += 1;
             }
             anyhow::Ok(calls)
         };
         let before = node.cpu_time();
-        let calls: u32 = try_join_all(self.callers.iter().map(call_until_the_end)).await?.into_iter().sum();
+        let calls: u32 = try_join_all((0..CALLERS).map(call_until_the_end)).await?.into_iter().sum();
         Ok((node.cpu_time() - before).as_secs_f64() * 1e6 / f64::from(calls))
     }
 
-    async fn call(&self, call: Call, space: &Space) -> Result<()> {
-        let number = fastrand::usize(..self.size);
+    async fn call(&self, call: Call) -> Result<()> {
+        let (space, number) = (&self.space, fastrand::usize(..self.size));
         let name = key(number);
         match (call, self.dimension) {
             (Call::Read, Dimension::Fields) => {
