@@ -1,9 +1,10 @@
 //! Getting this node's writes into the log.
 //!
 //! One batch is on its way at a time, and the writes that arrive meanwhile make up the next: they share an entry and
-//! a sync. Only on the leader does a large batch go without waiting. A batch is sent again until some leader answers,
-//! which the table of writers makes safe.
+//! a sync. Only on the leader does a large batch go without waiting. Batches that fail are sent again, one by one and
+//! in order, until some leader answers. The table of writers makes that safe.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -81,7 +82,7 @@ impl Proposer {
 
 async fn run(consensus: Arc<Consensus>, mut inbox: mpsc::UnboundedReceiver<Group>) {
     let (mut batch, mut flights, mut couriers) = (Batch::default(), FuturesOrdered::new(), Vec::new());
-    let mut was_large = false;
+    let (mut failed, mut last_number, mut was_large) = (BTreeMap::new(), 0u64, false);
     loop {
         while !batch.is_full()
             && let Ok(group) = inbox.try_recv()
@@ -89,17 +90,28 @@ async fn run(consensus: Arc<Consensus>, mut inbox: mpsc::UnboundedReceiver<Group
             batch.add(group);
         }
         // It could overtake a small batch that waits for a round, or any on another connection to the leader.
-        let is_large = batch.writes.len() >= LARGE_BATCH;
-        let may_overlap = is_large && was_large && flights.len() < MOST_IN_FLIGHT && consensus.leads();
-        if !batch.writes.is_empty() && (flights.is_empty() || may_overlap) {
-            was_large = is_large;
-            let courier = couriers.pop().unwrap_or_else(|| Courier::new(consensus.clone(), PATIENCE));
-            flights.push_back(std::mem::take(&mut batch).send(courier));
+        let may_overlap = was_large && batch.is_large() && flights.len() < MOST_IN_FLIGHT && consensus.leads();
+        let next = if !failed.is_empty() {
+            flights.is_empty().then(|| failed.pop_first()).flatten()
+        } else if !batch.writes.is_empty() && (flights.is_empty() || may_overlap) {
+            last_number += 1;
+            Some((last_number, std::mem::take(&mut batch)))
+        } else {
+            None
+        };
+        if let Some((number, mut next)) = next {
+            next.drop_abandoned();
+            was_large = next.is_large() && consensus.leads();
+            let mut courier = couriers.pop().unwrap_or_else(|| Courier::new(consensus.clone(), PATIENCE));
+            flights.push_back(async move { (number, next.attempt(&mut courier).await, courier) });
             continue;
         }
         tokio::select! {
             biased;
-            Some(courier) = flights.next() => couriers.push(courier),
+            Some((number, outcome, courier)) = flights.next() => {
+                couriers.push(courier);
+                failed.extend(outcome.err().map(|batch| (number, batch)));
+            }
             group = inbox.recv(), if !batch.is_full() => {
                 let Some(group) = group else { return };
                 batch.add(group);
@@ -120,30 +132,31 @@ impl Batch {
         self.bytes >= BATCH_BYTES || self.writes.len() >= BATCH_WRITES
     }
 
+    fn is_large(&self) -> bool {
+        self.writes.len() >= LARGE_BATCH
+    }
+
     fn add(&mut self, Group { writes, waiter }: Group) {
         self.bytes += waiter.room.0.num_permits();
         self.writes.extend(writes);
         self.waiters.push(waiter);
     }
 
-    /// Ends once it is committed, or nobody waits for it.
-    async fn send(mut self, mut courier: Courier) -> Courier {
-        loop {
-            self.drop_abandoned();
-            if self.writes.is_empty() {
-                return courier;
-            }
-            let writes = Arc::new(self.writes);
-            if let Ok(Reply::Committed { index, outcomes }) = courier.run(Errand::Commit(writes.clone())).await
-                && outcomes.len() == writes.len()
-            {
+    /// The error is the batch, to be sent again.
+    async fn attempt(self, courier: &mut Courier) -> Result<(), Self> {
+        if self.writes.is_empty() {
+            return Ok(());
+        }
+        let writes = Arc::new(self.writes);
+        match courier.run(Errand::Commit(writes.clone())).await {
+            Ok(Reply::Committed { index, outcomes }) if outcomes.len() == writes.len() => {
                 let mut outcomes = outcomes.into_iter();
                 for waiter in self.waiters {
                     waiter.decided.send((index, outcomes.by_ref().take(waiter.count).collect())).ok();
                 }
-                return courier;
+                Ok(())
             }
-            self.writes = Arc::unwrap_or_clone(writes);
+            _ => Err(Self { writes: Arc::unwrap_or_clone(writes), ..self }),
         }
     }
 
