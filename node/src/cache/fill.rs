@@ -50,7 +50,11 @@ impl Reader {
             return Ok(None);
         };
         let found = match read_recent(&view, &space, &missed.keys) {
-            Some(found) => found,
+            Some(found) => {
+                // Held through the wait below, it could be the last to keep a whole layer, and free that here.
+                drop(view);
+                found
+            }
             None => {
                 let (keys, slice) = (missed.keys.clone(), missed.slice.clone());
                 self.on_thread(move || read_keys(&view, &space, &keys, &slice)).await?

@@ -51,11 +51,13 @@ impl Reader {
     pub async fn fetch_ahead(&self, name: &str, mut keys: Vec<Bytes>) -> usize {
         let (Source::Member(replica), cache) = (&self.source, &self.holder.cache) else { return 0 };
         let Ok(known) = self.holder.schema().store_space(name).cloned() else { return 0 };
-        let (scope, now) = (cache.scope(known.id), clock::now());
-        keys.retain(|key| cache.visit(&scope, key, now, |_| ()).is_none());
+        keys.retain(|key| cache.peek(known.id, key).is_none());
+        if keys.is_empty() {
+            return 0;
+        }
         keys.sort_unstable();
         keys.dedup();
-        let (ticket, view) = (cache.ticket(&scope), replica.store.view());
+        let (ticket, view) = (cache.ticket(&cache.scope(known.id)), replica.store.view());
         let Some(space) = view.catalog.space(name).ok().filter(|space| space.id == known.id).cloned() else { return 0 };
         let true_at = view.catalog.position.index;
         let read = move |key: Bytes| {

@@ -9,6 +9,7 @@ use freshbound_protocol::message::Right;
 use freshbound_protocol::resp::split_get;
 
 use super::Connection;
+use crate::server::load::ALLOWANCE;
 use crate::server::resp::SPACES;
 use crate::server::resp::outbox::CHUNK_BYTES;
 
@@ -34,10 +35,12 @@ impl Connection<'_> {
         let (reader, space) = (&self.node.reader, SPACES[self.session.choices.database]);
         loop {
             let Some(glance) = reader.glance(space, self.session.choices.bound, self.arrived) else { return Ok(0) };
-            let (mut hits, mut taken) = (0, 0);
+            let (mut hits, mut taken, most_waiting) = (0, 0, self.session.outbox.len() + ALLOWANCE);
             for (key, rest) in gets() {
                 let is_small = |value: Option<&Bytes>| value.is_none_or(|value| value.len() < CHUNK_BYTES);
-                if glance.value(key, |value| is_small(value).then(|| self.session.write_value(value))).is_none() {
+                if self.session.outbox.len() >= most_waiting
+                    || glance.value(key, |value| is_small(value).then(|| self.session.write_value(value))).is_none()
+                {
                     break;
                 }
                 (hits, taken) = (hits + 1, input.len() - rest.len());
