@@ -82,9 +82,9 @@ impl Running {
         text_of(&self.files.path().join("stderr"))
     }
 
-    /// The most memory that it has had resident, in bytes. `None` once it has ended.
-    pub fn peak_memory(&self) -> Option<u64> {
-        self.process.memory("VmHWM")
+    /// Its resident memory in bytes, without the program's own pages. `None` once it has ended.
+    pub fn memory_held(&self) -> Option<u64> {
+        self.process.memory("RssAnon")
     }
 
     /// Sends SIGINT, as Ctrl-C does.

@@ -85,10 +85,10 @@ async fn the_importer_holds_far_less_than_the_file() {
 
     let import = cluster.cli(["import", "--key", "id"]).args([&path]).spawn();
     let mut peak = 0;
-    let has_ended = async || Ok(import.peak_memory().map(|bytes| peak = bytes).is_none());
+    let has_ended = async || Ok(import.memory_held().map(|bytes| peak = bytes.max(peak)).is_none());
     eventually("the import ends", has_ended).await;
     assert!(import.finish().await.success().stdout.contains("1,536 keys"));
-    assert!(peak > 0 && peak < FILE_BYTES / 2, "it held {peak} bytes");
+    assert!(peak > 0 && peak < FILE_BYTES / 4, "it held {peak} bytes");
 }
 
 fn import_links(cluster: &Cluster, rows: &str, flags: &str) -> Cli {
