@@ -69,6 +69,10 @@ impl Process {
         figure.trim().strip_suffix(" kB")?.parse::<u64>().ok().map(|kibibytes| kibibytes << 10)
     }
 
+    pub fn open_files(&self) -> Option<usize> {
+        fs::read_dir(format!("/proc/{}/fd", self.id())).ok().map(Iterator::count)
+    }
+
     /// What all of its threads have spent, in the kernel too.
     pub fn cpu_time(&self) -> Option<Duration> {
         const TICK: Duration = Duration::from_millis(10);

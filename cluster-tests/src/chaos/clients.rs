@@ -19,12 +19,11 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::arena::Arena;
 use super::audit::Inventory;
-use super::edges::Edges;
 use super::history::{Change, Operation, Outcome, Read, Stopwatch, Who};
 use super::session::{Journal, Loading, Noticeboard, Redis, Session, Site};
 use super::workload::{self, Task, Workload};
-use crate::cluster::Cluster;
 use crate::process::{Process, text_of};
 use crate::role;
 use crate::wait::{PATIENCE, within};
@@ -82,14 +81,13 @@ pub struct Clients {
 
 impl Clients {
     pub fn start(
-        cluster: &Cluster,
-        edges: &Edges,
-        workloads: &[&dyn Workload],
+        Arena { cluster, edges, workloads, .. }: &Arena,
+        directory: &Path,
         stopwatch: Stopwatch,
         random: &mut Rng,
         bug: Option<Bug>,
     ) -> Result<Self> {
-        let directory = cluster.directory().to_owned();
+        let directory = directory.to_owned();
         let plan_of = |number| {
             let address = |node| cluster.network().address_for_client(number, node);
             let addresses = edges.nodes_for(number).into_iter().map(address).collect();

@@ -4,6 +4,7 @@
 //! meanwhile. Checkers read the history, and the report shows it. A seed fixes the faults and each task's choices,
 //! but not how the processes interleave, so a failure may take a few runs of its seed to show again.
 
+mod arena;
 mod audit;
 mod check;
 mod clients;
@@ -16,6 +17,7 @@ mod origin;
 mod report;
 mod run;
 mod session;
+mod soak;
 mod victim;
 mod workload;
 
@@ -31,6 +33,9 @@ pub(crate) use self::victim::play as play_victim;
 /// Runs the seeds that `options` asks for, prints how each went, and says whether all passed.
 pub async fn campaign(options: &Options) -> Result<bool> {
     let seeds = options.seeds();
+    if let Some(length) = options.soak {
+        return soak::soak(options, seeds.start, length).await;
+    }
     if seeds.end - seeds.start == 1 {
         println!("seed {}: running for {:?}", seeds.start, options.duration);
         let verdict = run(options, seeds.start).await?;

@@ -31,6 +31,10 @@ pub struct Options {
     #[arg(long, default_value = "60s", value_parser = parse_duration)]
     pub duration: Duration,
 
+    /// Runs rounds of `--duration` on one cluster for this long, and checks that its use of resources levels off
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["seeds", "jobs"], value_parser = parse_duration)]
+    pub soak: Option<Duration>,
+
     /// How many seeds run at once
     #[arg(long, default_value = "1")]
     pub jobs: NonZeroUsize,
@@ -43,7 +47,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',')]
     faults: Vec<Fault>,
 
-    /// Only these workloads [default: all but postgres, which needs PostgreSQL]
+    /// Only these workloads [default: all but postgres, which needs PostgreSQL; all in a soak]
     #[arg(long, value_delimiter = ',', value_parser = |name: &str| workload::named(name).map(Workload::name))]
     workloads: Vec<&'static str>,
 
@@ -67,8 +71,9 @@ impl Options {
     }
 
     pub(super) fn faults(&self) -> Result<Vec<Fault>> {
+        let has_database = self.workloads().iter().any(|workload| workload.name() == postgres::SPACE);
         let lack = |fault: &Fault| match fault {
-            Fault::CutStream if !self.workloads.contains(&postgres::SPACE) => Some("the workload postgres"),
+            Fault::CutStream if !has_database => Some("the workload postgres"),
             _ if self.edges == 0 && fault.lane() == Lane::Edges => Some("an edge, and --edges is 0"),
             _ => None,
         };
@@ -80,7 +85,7 @@ impl Options {
     }
 
     pub(super) fn workloads(&self) -> Vec<&'static dyn Workload> {
-        let is_default = |name| self.workloads.is_empty() && name != postgres::SPACE;
+        let is_default = |name| self.workloads.is_empty() && (name != postgres::SPACE || self.soak.is_some());
         let is_chosen = |name| is_default(name) || self.workloads.contains(&name);
         WORKLOADS.iter().copied().filter(|workload| is_chosen(workload.name())).collect()
     }
@@ -91,6 +96,9 @@ impl Options {
         let mut command = format!("cargo run{profile} -p cluster-tests -- chaos --seed {seed} --duration {duration}");
         if self.edges != DEFAULT_EDGES {
             command += &format!(" --edges {}", self.edges);
+        }
+        if let Some(length) = self.soak {
+            command += &format!(" --soak {}", format_duration(length));
         }
         let faults = self.faults.iter().map(Fault::to_string).collect::<Vec<_>>().join(",");
         let bug = self.plant.map(bug_name).unwrap_or_default();

@@ -6,38 +6,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use freshbound::faults::Bug;
-use freshbound_client::{IndexDefinition, SpaceOptions};
 use futures_util::future::try_join_all;
 
 use super::Options;
+use super::arena::Arena;
 use super::audit::Inventory;
 use super::check::{self, Finding, Ledger};
-use super::clients::{CLIENTS, Clients, ballast};
+use super::clients::Clients;
 use super::database::Database;
-use super::edges::Edges;
-use super::fault::{self, Lane, Schedule, Stage, Struck, VOTERS};
-use super::history::{History, INDEXED, Operation, Stopwatch, Who};
+use super::fault::{self, Fault, Lane, Schedule, Stage, Struck};
+use super::history::{History, Operation, Stopwatch, Who};
 use super::report::{self, Figures};
 use super::session::{Journal, Loading, Session, Site};
-use super::workload::{LONGEST_TTL, Workload, postgres};
-use crate::cluster::{Builder, Cluster, Node};
+use super::workload::{LONGEST_TTL, Workload};
+use crate::cluster::{Cluster, Node};
 use crate::wait::{PATIENCE, within};
-
-/// Small, so that checkpoints, purges, snapshots and resets of the feed all happen in a short run.
-const SETTINGS: [(&str, [&str; 2]); 5] = [
-    ("store.write_buffer", ["32KiB", "256KiB"]),
-    ("log.retain", ["16KiB", "256KiB"]),
-    ("log.max_size", ["512KiB", "16MiB"]),
-    ("feed.history", ["32KiB", "1MiB"]),
-    ("cache.db_cache_size", ["1MiB", "32MiB"]),
-];
-
-/// With edges, every third seed has this `feed.history`, so that an edge that has been away meets a gap.
-const SHORTEST_HISTORY: &str = "4KiB";
-
-/// Shorter than most faults, so that connections over the Redis protocol meet its errors and go on after them.
-const RESP_TIMEOUT: (&str, &str) = ("resp.timeout", "700ms");
 
 /// How a run went.
 pub struct Verdict {
@@ -65,41 +48,48 @@ impl Verdict {
 
 /// An error means that the run could not be made. What the cluster does wrong once it is up is in the verdict.
 pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
-    fs::create_dir_all(&options.out).with_context(|| format!("cannot make {}", options.out.display()))?;
-    let out = options.out.canonicalize()?;
-    let mut random = Rng::with_seed(seed);
-    let mut settings = SETTINGS.map(|(name, values)| (name, values[random.usize(..values.len())]));
-    let (workloads, chosen_faults) = (options.workloads(), options.faults()?);
-    let edges = Edges::draw(options.edges.into(), Rng::with_seed(!seed));
-    if options.edges > 0 && seed.is_multiple_of(3) {
-        settings.iter_mut().filter(|(name, _)| *name == "feed.history").for_each(|(_, size)| *size = SHORTEST_HISTORY);
-    }
-    let settings = [&settings[..], &[RESP_TIMEOUT]].concat();
-    let builder = settings.iter().fold(Cluster::builder(), |builder, (name, value)| builder.set(name, value));
-    let mut cluster = start(builder, options.plant, &out, &workloads).await?;
-    let database = match workloads.iter().find(|workload| workload.name() == postgres::SPACE) {
-        Some(workload) => {
-            Some(Database::start(&cluster.client().await, options_of(*workload), cluster.directory()).await?)
-        }
-        None => None,
-    };
-    edges.start(&mut cluster).await;
+    let faults = options.faults()?;
+    let mut arena = Arena::start(options, seed, &[]).await?;
+    let directory = arena.cluster.directory().to_owned();
+    let database = arena.create_spaces(options.plant, &directory).await?;
+    let record = play(&mut arena, options, &faults, &directory, database.as_ref()).await?;
+    // The checkers need the cores.
+    arena.cluster.kill_all();
+    judge(&mut arena, options, record).await
+}
 
-    let stopwatch = Stopwatch::start();
-    let clients = Clients::start(&cluster, &edges, &workloads, stopwatch, &mut random, options.plant)?;
-    let stage = Stage::new(&cluster, &clients, &edges, database.as_ref(), stopwatch);
+/// What happened in a run, before it is judged.
+pub(super) struct Record {
+    operations: Vec<Operation>,
+    faults: Vec<Struck>,
+    length: Duration,
+    was_audited: bool,
+    recovery: Finding,
+}
+
+/// The clients keep their files in `directory`.
+pub(super) async fn play(
+    arena: &mut Arena,
+    options: &Options,
+    faults: &[Fault],
+    directory: &Path,
+    database: Option<&Database>,
+) -> Result<Record> {
+    let (stopwatch, mut random) = (Stopwatch::start(), arena.random.fork());
+    let clients = Clients::start(arena, directory, stopwatch, &mut random, options.plant)?;
+    let stage = Stage::new(arena, &clients, database, stopwatch);
     let mut lanes = Lane::ALL.map(|lane| (lane, Vec::new()));
     let plays = lanes.iter_mut().map(|(lane, struck)| {
-        fault::play(&stage, Schedule::new(*lane, &chosen_faults, random.fork()), options.duration, struck)
+        fault::play(&stage, Schedule::new(*lane, faults, random.fork()), options.duration, struck)
     });
     let played = try_join_all(plays).await;
-    cluster.network().heal();
+    arena.cluster.network().heal();
     let stopped = clients.stop().await;
     let length = stopwatch.now();
 
     let audits = Journal::default();
     let health = match played.and(stopped) {
-        Ok(()) => audit(&stage, &workloads, &audits).await,
+        Ok(()) => audit(&stage, &arena.workloads, directory, &audits).await,
         broken => broken,
     };
     let was_audited = health.is_ok();
@@ -107,66 +97,38 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     operations.append(&mut audits.lock());
     let mut faults: Vec<Struck> = lanes.into_iter().flat_map(|(_, struck)| struck).collect();
     faults.sort_by_key(|struck| struck.held.start);
-    let recovery = judge_recovery(&cluster, &faults, health);
-    drop(clients);
-    cluster.kill_all();
+    let recovery = judge_recovery(&arena.cluster, &faults, health);
+    Ok(Record { operations, faults, length, was_audited, recovery })
+}
 
-    let (mut findings, figures) = judge(operations, &faults, length, edges.residents()).await?;
+/// Writes the report too.
+pub(super) async fn judge(arena: &mut Arena, options: &Options, record: Record) -> Result<Verdict> {
+    let Record { operations, faults, length, was_audited, recovery } = record;
+    let (mut findings, figures) = check_history(operations, &faults, length, arena.edges.residents()).await?;
     // Without an audit the run has failed already, and every key would be reported as not audited.
     findings.retain(|finding| was_audited || finding.name != check::CONVERGENCE);
     findings.push(recovery);
-    let shared = settings.iter().map(|(name, value)| format!("{name}={value}"));
+    let seed = arena.seed;
     let mut verdict = Verdict {
         seed,
-        settings: shared.chain(edges.settings.iter().map(|(name, value)| format!("{name}={value} on edges"))).collect(),
+        settings: arena.settings.clone(),
         faults,
         findings,
         figures,
         command: options.command_for(seed),
-        report: out.join(format!("seed-{seed}.html")),
+        report: arena.out.join(format!("seed-{seed}.html")),
         evidence: None,
     };
     if !verdict.passed() || options.keep {
-        cluster.keep_directory();
-        verdict.evidence = Some(cluster.directory().to_owned());
+        arena.cluster.keep_directory();
+        verdict.evidence = Some(arena.cluster.directory().to_owned());
     }
     fs::write(&verdict.report, report::page(&verdict))?;
     Ok(verdict)
 }
 
-async fn start(builder: Builder, bug: Option<Bug>, out: &Path, workloads: &[&dyn Workload]) -> Result<Cluster> {
-    let mut cluster = builder.plant(bug).nodes(VOTERS).proxied().under(out).try_start().await?;
-    let admin = cluster.client().await;
-    cluster.prepare_node();
-    for workload in workloads {
-        let options = options_of(*workload);
-        for space in workload.spaces() {
-            admin.create_space(space, options).await?;
-        }
-        if let Some(space) = workload.object_space() {
-            let origin = cluster.directory().join("blocks");
-            admin.create_object_space(space, origin.to_str().context("--out is not UTF-8")?, options).await?;
-        }
-        if workload.has_index() {
-            admin.space(workload.name()).create_index(IndexDefinition::text(INDEXED, INDEXED)).await?;
-        }
-    }
-    for client in 0..CLIENTS {
-        admin.create_space(&ballast(client), SpaceOptions::default()).await?;
-    }
-    if bug == Some(Bug::AckBeforeSync) {
-        // An election syncs the logs. Otherwise this bug can lose the spaces, and leave no write to judge.
-        admin.transfer_leader(None).await?;
-    }
-    Ok(cluster)
-}
-
-fn options_of(workload: &dyn Workload) -> SpaceOptions {
-    SpaceOptions { max_staleness: Some(workload.bound()), ..SpaceOptions::default() }
-}
-
 /// Lets everything come to rest, then reads every key from each store, each database cache and each near cache.
-async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal) -> Result<()> {
+async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], directory: &Path, journal: &Journal) -> Result<()> {
     stage.recover().await?;
     stage.recover_edges().await?;
     stage.clients.until_settled().await?;
@@ -199,7 +161,7 @@ async fn audit(stage: &Stage<'_>, workloads: &[&dyn Workload], journal: &Journal
                 stopwatch: stage.stopwatch,
                 journal: journal.clone(),
                 noticeboard: Default::default(),
-                loading: Loading::at(Site { directory: stage.cluster.directory().to_owned(), ..Site::default() }),
+                loading: Loading::at(Site { directory: directory.to_owned(), ..Site::default() }),
                 redis: Default::default(),
                 sql: Default::default(),
                 read_timeout: None,
@@ -244,7 +206,7 @@ fn judge_recovery(cluster: &Cluster, faults: &[Struck], health: Result<()>) -> F
     finding
 }
 
-async fn judge(
+async fn check_history(
     mut operations: Vec<Operation>,
     faults: &[Struck],
     length: Duration,

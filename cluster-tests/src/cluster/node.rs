@@ -222,6 +222,11 @@ impl Node {
         self.state.lock().process.iter().for_each(Process::reset_peak_memory);
     }
 
+    /// Sockets included. It must be running.
+    pub fn open_files(&self) -> usize {
+        self.state.lock().process.as_ref().and_then(Process::open_files).expect("the node is running")
+    }
+
     /// What this run has spent. It must be running.
     pub fn cpu_time(&self) -> Duration {
         self.state.lock().process.as_ref().and_then(Process::cpu_time).expect("the node is running")

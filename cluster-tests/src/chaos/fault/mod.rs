@@ -90,6 +90,13 @@ impl Fault {
         }
     }
 
+    pub fn may_end_a_process(self) -> bool {
+        let of_disks = [Self::FailedWrite, Self::FailedSync, Self::FullDisk, Self::TornWrite];
+        let of_edges = [Self::KillEdge, Self::WipeEdge, Self::DeleteCacheFiles];
+        let of_members = [Self::Kill, Self::KillAll, Self::Terminate, Self::Wipe, Self::ReplaceMember];
+        of_disks.contains(&self) || of_edges.contains(&self) || of_members.contains(&self)
+    }
+
     /// Strikes, holds and lifts the fault.
     async fn inflict(self, stage: &Stage<'_>, episode: &mut Episode) -> Result<()> {
         match self {

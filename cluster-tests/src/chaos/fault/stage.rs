@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use freshbound_client::{Client, Role};
 
 use super::Episode;
+use crate::chaos::arena::Arena;
 use crate::chaos::clients::Clients;
 use crate::chaos::database::Database;
 use crate::chaos::edges::Edges;
@@ -26,18 +27,17 @@ pub struct Stage<'a> {
     pub database: Option<&'a Database>,
     pub stopwatch: Stopwatch,
     /// The node that is not a member.
-    pub(super) spare: Cell<usize>,
+    pub(super) spare: &'a Cell<usize>,
 }
 
 impl<'a> Stage<'a> {
     pub fn new(
-        cluster: &'a Cluster,
+        Arena { cluster, edges, spare, .. }: &'a Arena,
         clients: &'a Clients,
-        edges: &'a Edges,
         database: Option<&'a Database>,
         stopwatch: Stopwatch,
     ) -> Self {
-        Self { cluster, clients, edges, database, stopwatch, spare: Cell::new(VOTERS) }
+        Self { cluster, clients, edges, database, stopwatch, spare }
     }
 
     pub fn members(&self) -> Vec<&'a Node> {
