@@ -1,8 +1,6 @@
 //! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
 //!
-//! Imports run one way: `cli`, `server`, `inspect`, `objects`, `loader`, `transaction`, `query`, `postgres`, `cache`,
-//! `source`, `access`, `feed`, `tier`, `consensus`, `store`, `disk`, `memory`, `metrics`, and then the protocol crate,
-//! which holds the rules of proofs and fills.
+//! Imports run one way, in the order that `layers.rs` lists and checks.
 
 mod access;
 mod blocking;
@@ -15,6 +13,8 @@ pub mod faults;
 mod feed;
 mod halt;
 mod inspect;
+#[cfg(test)]
+mod layers;
 mod loader;
 mod logs;
 mod memory;
@@ -27,6 +27,7 @@ pub mod settings;
 mod source;
 mod store;
 pub mod table;
+mod text;
 mod tier;
 mod transaction;
 

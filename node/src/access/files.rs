@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use freshbound_protocol::message::{Secret, TOKEN_BYTES};
 
-use crate::table::text::evident_encoding;
+use crate::text::evident_encoding;
 
 const LARGEST_FILE: u64 = 4 << 20;
 

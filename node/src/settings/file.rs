@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::disk::SEPARATORS;
 use super::{SettingError, catalog};
-use crate::table::text::{self, Lines, TextError};
+use crate::text::{self, Lines, TextError};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 

@@ -5,8 +5,8 @@
 
 use std::mem;
 
-use super::text::Line;
 use super::{ImportError, at_line};
+use crate::text::Line;
 
 const MAX_ROW_BYTES: usize = 64 << 20;
 pub(super) const MAX_COLUMNS: usize = 100_000;

@@ -9,8 +9,8 @@ use std::io::BufRead;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
-use super::text::{Lines, TextError};
 use super::{ImportError, at_line, excerpt};
+use crate::text::{Lines, TextError};
 
 /// How much text with bytes outside ASCII is weighed.
 const MAX_EVIDENCE_BYTES: usize = 256 << 10;

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use super::cells::{Cells, Splitter};
 use super::header::Header;
 use super::links::Cell;
-use super::text::Lines;
 use super::{Content, ImportError, Row, at_line, excerpt, marked_table};
+use crate::text::Lines;
 
 pub(super) struct DelimitedRows<R> {
     lines: Lines<R>,

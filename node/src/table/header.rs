@@ -9,8 +9,8 @@ use std::io::BufRead;
 
 use super::cells::{Cells, Dialect, Splitter};
 use super::links::LinkColumns;
-use super::text::{Line, Lines};
 use super::{Format, ImportError, ImportOptions, at_line, excerpt, marked_table};
+use crate::text::{Line, Lines};
 
 const DELIMITERS: [char; 4] = [',', '\t', ';', '|'];
 

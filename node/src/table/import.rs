@@ -15,9 +15,9 @@ use super::header::{self, Header};
 use super::links::{self, LinkOptions};
 use super::repeats::{Repeat, Repeats};
 use super::sort::{Entry, Sorted, Sorter};
-use super::text::{self, HEAD_BYTES, Lines};
 use super::{Content, Format, ImportError, Row, at_line, code_page, excerpt, json_lines};
 use crate::settings::units::format_size;
+use crate::text::{self, HEAD_BYTES, Lines};
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
 

@@ -5,8 +5,8 @@ use encoding_rs::Encoding;
 use freshbound_protocol::limits::KEY_BYTES;
 
 use super::import::choose_encoding;
-use super::text::Lines;
 use super::{ImportError, ImportOptions, Input, at_line, excerpt};
+use crate::text::Lines;
 
 /// One in which every line has been checked.
 pub struct KeyList {

@@ -20,7 +20,6 @@ mod repeats;
 mod sort;
 #[cfg(test)]
 mod tests;
-pub mod text;
 
 use std::io;
 use std::path::Path;
@@ -31,7 +30,8 @@ pub use export::{Destination, Export, ExportError};
 pub use import::{Import, ImportOptions, Input};
 pub use keys::KeyList;
 pub use links::{Label, LinkOptions};
-use text::TextError;
+
+use crate::text::TextError;
 
 /// One key's content, or a further part of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
