@@ -17,6 +17,8 @@ pub(super) const ALLOWANCE: usize = 64 << 10;
 pub(super) struct Load {
     pub calls: AtomicUsize,
     pub bytes: AtomicUsize,
+    /// The keys of Redis clients that track. They cause no refusal, as they can be given up.
+    pub tracked_bytes: AtomicUsize,
     /// Since the node started.
     pub refused: AtomicU64,
 }
@@ -101,7 +103,7 @@ impl Drop for Share<'_> {
     }
 }
 
-fn restate(sum: &AtomicUsize, declared: &mut usize, now: usize) {
+pub(super) fn restate(sum: &AtomicUsize, declared: &mut usize, now: usize) {
     if now != *declared {
         sum.fetch_add(now.wrapping_sub(std::mem::replace(declared, now)), Relaxed);
     }

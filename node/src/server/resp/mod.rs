@@ -14,6 +14,7 @@ mod outbox;
 mod pipeline;
 mod reply;
 mod session;
+mod tracked;
 mod tracking;
 mod transaction;
 

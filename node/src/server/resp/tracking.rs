@@ -13,14 +13,13 @@ use freshbound_client::clock;
 use freshbound_protocol::feed::{Cause, Changes, History, Invalidation, Target};
 use freshbound_protocol::id::{Position, SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Right, Rights};
-use hashlink::LinkedHashSet;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::SPACES;
+use super::tracked::{KEY_OVERHEAD, Tracked};
 use crate::feed::{Holder, Schema};
-
-const KEY_OVERHEAD: usize = 80;
+use crate::server::node::Node;
 
 /// A node cannot be counted on to renew its proof in less, so a tighter bound would drop everything all the time.
 const SHORTEST_LAPSE: Duration = Duration::from_millis(100);
@@ -59,8 +58,7 @@ pub(super) struct Tracking<'a> {
     writer: WriterId,
     read: Position,
     index: watch::Receiver<u64>,
-    keys: LinkedHashSet<Bytes>,
-    key_bytes: usize,
+    keys: Tracked<'a>,
     databases: Databases,
     /// The client has been told to drop everything for want of a proof, and has read nothing since.
     has_lapsed: bool,
@@ -93,19 +91,18 @@ enum Effect<'c> {
 }
 
 impl<'a> Tracking<'a> {
-    pub fn start(holder: &'a Holder, writer: WriterId, rights: &Rights, options: Options) -> Self {
+    pub fn start(node: &'a Node, writer: WriterId, rights: &Rights, options: Options) -> Self {
+        let holder = &*node.holder;
         let (index, read) = (holder.watch_index(), holder.cache.with_history(History::position));
-        let (keys, key_bytes, has_lapsed) = Default::default();
         Self {
             options,
             holder,
             writer,
             read,
             index,
-            keys,
-            key_bytes,
+            keys: Tracked::new(&node.load.tracked_bytes),
             databases: Databases::readable(holder.schema(), rights),
-            has_lapsed,
+            has_lapsed: false,
         }
     }
 
@@ -169,18 +166,8 @@ impl<'a> Tracking<'a> {
             dropped.retain(|key| self.has_prefix(key));
             keys.clear();
         }
-        for key in keys {
-            if self.keys.insert(key.clone()) {
-                self.key_bytes += KEY_OVERHEAD + key.len();
-            }
-        }
-        // Past its ceiling, the client is told to drop the keys that it read longest ago.
-        while self.key_bytes > self.databases.schema.settings.buffers.table
-            && let Some(oldest) = self.keys.pop_front()
-        {
-            self.key_bytes -= KEY_OVERHEAD + oldest.len();
-            dropped.push(oldest);
-        }
+        keys.into_iter().for_each(|key| self.keys.insert(key));
+        dropped.extend(std::iter::from_fn(|| self.keys.shed(&self.databases.schema.settings)));
         dropped.into_iter().map(|key| Notice::Keys(vec![key])).collect()
     }
 
@@ -198,7 +185,6 @@ impl<'a> Tracking<'a> {
                     broadcast.extend((is_told && self.has_prefix(key)).then_some(key));
                 }
                 Effect::Key { key, is_told } if self.keys.remove(key) => {
-                    self.key_bytes -= KEY_OVERHEAD + key.len();
                     notices.extend(is_told.then(|| Notice::Keys(vec![key.clone()])));
                 }
                 Effect::Key { .. } => {}
@@ -239,7 +225,7 @@ impl<'a> Tracking<'a> {
     }
 
     fn forget_everything(&mut self) -> Notice {
-        (self.keys, self.key_bytes) = Default::default();
+        self.keys.clear();
         Notice::Everything
     }
 }

@@ -125,7 +125,7 @@ fn turn_on(session: &mut Session<'_>, mut options: Options, modes: [bool; 3]) ->
         Some(tracking) => tracking.options = options,
         off => {
             *off =
-                Some(Tracking::start(&session.server.node.holder, session.writer, session.identity.rights(), options))
+                Some(Tracking::start(&session.server.node, session.writer, session.identity.rights(), options))
         }
     }
     Ok(())
