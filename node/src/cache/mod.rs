@@ -53,9 +53,7 @@ impl DatabaseCache {
 
     fn apply_settings(&self) {
         let (cache, settings) = (&self.holder.cache, &self.holder.schema().settings);
-        let size = size(&self.holder);
-        // Values give way in turn once the entries have grown.
-        cache.set_capacity(size - cache.values_held().1.min(size / 2));
+        cache.set_capacity(memory::step_towards(room_for_entries(&self.holder), cache.occupancy().bytes));
         cache.set_history_capacity(settings.feed_history.try_into().unwrap_or(usize::MAX));
     }
 
@@ -78,7 +76,8 @@ impl DatabaseCache {
         let (before, least) = (size(&self.holder), settings.db_cache_size / LEAST_PART);
         let room = pressure.room_for_cache(cache.occupancy().bytes + cache.values_held().1);
         self.holder.room_in_memory.store(room.max(least), Relaxed);
-        if size(&self.holder) != before {
+        let is_shrinking = cache.occupancy().capacity > size(&self.holder);
+        if is_shrinking || size(&self.holder) != before {
             self.apply_settings();
         }
         if resident > pressure.limit && room <= least {
@@ -88,7 +87,7 @@ impl DatabaseCache {
                 tracing::warn!(resident, pressure.limit, "over memory.limit, with the database cache at its smallest");
             }
         }
-        context.run_later(memory::pause_between_looks(is_thrifty), Self::watch_memory);
+        context.run_later(memory::pause_between_looks(is_thrifty || is_shrinking), Self::watch_memory);
     }
 
     /// Only frees memory: what a sweep removes is already never served.
@@ -120,6 +119,12 @@ impl DatabaseCache {
 pub fn room_for_values(holder: &Holder) -> u64 {
     let size = size(holder);
     size - holder.cache.occupancy().bytes.min(size / 2)
+}
+
+/// Values give way in turn once the entries have grown.
+fn room_for_entries(holder: &Holder) -> u64 {
+    let size = size(holder);
+    size - holder.cache.values_held().1.min(size / 2)
 }
 
 fn size(holder: &Holder) -> u64 {

@@ -23,7 +23,7 @@ const LARGEST_STEP: u64 = 4 * MIB;
 const COMFORTABLE_ROOM: u64 = 128 * MIB;
 
 const PAUSE: Duration = Duration::from_millis(100);
-const PAUSE_WHEN_THRIFTY: Duration = Duration::from_millis(10);
+const URGENT_PAUSE: Duration = Duration::from_millis(10);
 
 /// Only Linux says.
 pub fn resident() -> Option<u64> {
@@ -48,12 +48,17 @@ impl Pressure {
 
     /// The most that a cache may hold, which holds `held` of what is resident.
     pub fn room_for_cache(self, held: u64) -> u64 {
-        (held + self.limit).saturating_sub(self.resident + MARGIN).max(held.saturating_sub(LARGEST_STEP))
+        step_towards((held + self.limit).saturating_sub(self.resident + MARGIN), held)
     }
 }
 
-pub fn pause_between_looks(is_thrifty: bool) -> Duration {
-    if is_thrifty { PAUSE_WHEN_THRIFTY } else { PAUSE }
+/// The capacity to give a cache now, which holds `held` and is to have `wanted`.
+pub fn step_towards(wanted: u64, held: u64) -> u64 {
+    wanted.max(held.saturating_sub(LARGEST_STEP))
+}
+
+pub fn pause_between_looks(is_urgent: bool) -> Duration {
+    if is_urgent { URGENT_PAUSE } else { PAUSE }
 }
 
 #[cfg(test)]

@@ -146,7 +146,11 @@ impl Buffers {
 pub(super) fn parse_limit(text: &str) -> Result<u64, String> {
     let bytes = match text {
         _ if text.eq_ignore_ascii_case(AUTO) => return Ok(default_limit(memory::available())),
-        _ if text.ends_with('%') => parse_share(text, memory::available())?,
+        // One share is given to nodes of any size, and the smallest must not fall back on a larger one.
+        _ if text.ends_with('%') => match parse_share(text, memory::available())? {
+            0 => 0,
+            bytes => bytes.max(LEAST_LIMIT),
+        },
         _ => parse_size(text)?,
     };
     let too_small = || format!("it must be at least {}, and is {}", format_size(LEAST_LIMIT), roughly(bytes));
@@ -245,6 +249,7 @@ mod tests {
     fn a_limit_that_is_too_small_is_refused() {
         let refusal = check("memory.limit", "100MiB").unwrap_err().to_string();
         assert_eq!(refusal, "memory.limit cannot be \"100MiB\": it must be at least 128MiB, and is 100MiB");
+        assert_eq!(super::parse_limit("0.001%"), Ok(super::LEAST_LIMIT));
         assert!(check("memory.limit", "0%").is_err() && check("memory.limit", "128MiB").is_ok());
     }
 
