@@ -150,10 +150,13 @@ impl History {
     }
 
     pub fn push(&mut self, changes: Arc<Changes>) {
-        self.weight += changes.weight();
+        // The newest stays whatever it weighs, and takes at most half the room. Otherwise it would reset subscribers
+        // that keep up, and those of other spaces, which are woken only now and then.
+        let weight = changes.weight();
+        let room = self.capacity.max(weight + self.capacity / 2);
+        self.weight += weight;
         self.kept.push_back(changes);
-        // The newest stays whatever it weighs, or subscribers that keep up would be reset too.
-        while self.weight > self.capacity && self.kept.len() > 1 {
+        while self.weight > room {
             let Some(oldest) = self.kept.pop_front() else { break };
             self.weight -= oldest.weight();
             self.start = oldest.position;
@@ -209,6 +212,15 @@ mod tests {
         assert_eq!(after(13), Some(vec![14, 15]));
         assert_eq!(after(15), Some(vec![]));
         assert_eq!(after(16), None);
+    }
+
+    #[test]
+    fn one_heavy_entry_leaves_the_latest_before_it() {
+        let mut history = history_through(&[11, 12]);
+        let target = Target::Key { key: vec![0; 1 << 12].into(), cause: Cause::Written };
+        let invalidations = vec![Invalidation { space: SpaceId(1), target, version: Version(1), writer: None }];
+        history.push(Arc::new(Changes { position: at(13), invalidations, ..Changes::default() }));
+        assert_eq!(history.start(), at(11));
     }
 
     #[test]

@@ -13,7 +13,7 @@ use std::time::Duration;
 use freshbound_client::clock;
 use freshbound_client::wire::{Wire, WireError};
 use freshbound_protocol::id::ClusterId;
-use freshbound_protocol::limits::CALLS_IN_FLIGHT;
+use freshbound_protocol::limits::{CALLS_IN_FLIGHT, VALUE_BYTES};
 use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Inquiry, Refusal, Reply, Request, Right, Write};
 use freshbound_protocol::{codec, frame};
 use futures_util::future::{LocalBoxFuture, OptionFuture};
@@ -178,7 +178,9 @@ impl<'a> Connection<'a> {
     }
 
     fn has_room(&self) -> bool {
-        let is_within_limits = self.calls_in_flight() < CALLS_IN_FLIGHT && self.call_bytes < self.share.most_of_own();
+        // One client's large value must not hold up the proofs and misses of a whole edge.
+        let most_bytes = self.share.most_of_own() + if self.is_edge { VALUE_BYTES.most as usize } else { 0 };
+        let is_within_limits = self.calls_in_flight() < CALLS_IN_FLIGHT && self.call_bytes < most_bytes;
         is_within_limits && self.gate.is_none() && !self.is_draining
     }
 
