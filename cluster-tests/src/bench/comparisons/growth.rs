@@ -15,7 +15,7 @@ use crate::cluster::Cluster;
 /// None of these jobs needs more than a deeper tree and colder memory. A cost that followed the size would give 10.
 const MOST_GROWTH: f64 = 2.0;
 
-/// They share one connection.
+/// They share one connection, unless connections are what grows.
 const CALLERS: usize = 32;
 
 /// Where their number is not what grows.
@@ -28,6 +28,7 @@ enum Dimension {
     Keys,
     Fields,
     Connections,
+    Bystanders,
     Results,
 }
 
@@ -43,17 +44,19 @@ struct Stage {
     /// The keys, fields or results that calls choose from.
     size: usize,
     cluster: Cluster,
-    space: Space,
+    /// One for each connection that calls.
+    spaces: Vec<Space>,
     _bystanders: Vec<Space>,
 }
 
 pub async fn measure(scale: Scale) -> Result<Vec<Row>> {
-    // Eight comparisons would otherwise take minutes.
+    // Ten comparisons would otherwise take minutes.
     let (scale, mut rows) = (Scale { turn: scale.turn / 2, ..scale }, Vec::new());
     for (dimension, size, of) in [
         (Dimension::Keys, 5 * scale.keys, "keys"),
         (Dimension::Fields, scale.keys, "fields in its record"),
-        (Dimension::Connections, scale.subscribers, "subscribers to another space"),
+        (Dimension::Connections, scale.subscribers, "connections that all call"),
+        (Dimension::Bystanders, scale.subscribers, "subscribers to another space"),
         (Dimension::Results, scale.keys / 5, "cached results"),
     ] {
         let stages = [Stage::set_up(dimension, size).await?, Stage::set_up(dimension, size / 10).await?];
@@ -73,6 +76,7 @@ impl Stage {
         let node = cluster.node(0);
         let (client, mut bystanders) = (node.uncached_client().await, Vec::new());
         let space = client.space("default");
+        let mut spaces = vec![space.clone()];
         match dimension {
             Dimension::Keys => preload_and_warm(node.resp_address(), size).await?,
             Dimension::Fields => {
@@ -81,6 +85,13 @@ impl Stage {
                 }
             }
             Dimension::Connections => {
+                while spaces.len() < size {
+                    spaces.push(node.uncached_client().await.space("default"));
+                }
+                size = FEW_KEYS;
+                preload_and_warm(node.resp_address(), size).await?;
+            }
+            Dimension::Bystanders => {
                 client.create_space("other", SpaceOptions::default()).await?.put(key(0), "").await?;
                 for _ in 0..size {
                     fill_near_cache(bystanders.push_mut(node.client().await.space("other")), 1).await?;
@@ -96,7 +107,7 @@ impl Stage {
                 }
             }
         }
-        Ok(Self { dimension, size, cluster, space, _bystanders: bystanders })
+        Ok(Self { dimension, size, cluster, spaces, _bystanders: bystanders })
     }
 
     /// In microseconds.
@@ -116,7 +127,7 @@ impl Stage {
     }
 
     async fn call(&self, call: Call) -> Result<()> {
-        let (space, number) = (&self.space, fastrand::usize(..self.size));
+        let (space, number) = (&self.spaces[fastrand::usize(..self.spaces.len())], fastrand::usize(..self.size));
         let name = key(number);
         match (call, self.dimension) {
             (Call::Read, Dimension::Fields) => {

@@ -123,10 +123,7 @@ fn turn_on(session: &mut Session<'_>, mut options: Options, modes: [bool; 3]) ->
     let options = Options { prefixes, ..options };
     match &mut session.choices.tracking {
         Some(tracking) => tracking.options = options,
-        off => {
-            *off =
-                Some(Tracking::start(&session.server.node, session.writer, session.identity.rights(), options))
-        }
+        off => *off = Some(Tracking::start(&session.server.node, session.writer, session.identity.rights(), options)),
     }
     Ok(())
 }
