@@ -57,10 +57,10 @@ async fn run([first, second, third]: [&str; 3]) -> Outcome {
         eprintln!("{FIELD} of key {KEY} may still be {CHANGED}: {error}");
     }
     changed?;
-    let token = restored?.token;
+    let receipt = restored?.receipt;
 
-    println!("Put it back. Reading through {first}, with that write's token:");
-    let after = pinned_to(first).await?.space(SPACE).get(KEY).at_least(token).await?;
+    println!("Put it back. Reading through {first}, with that write's receipt:");
+    let after = pinned_to(first).await?.space(SPACE).get(KEY).at_least(receipt).await?;
     show(&after);
     if after.fields() != before.fields() {
         return Err("the record is not as it was".into());

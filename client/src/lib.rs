@@ -58,7 +58,7 @@ pub use bytes::Bytes;
 pub use freshbound_protocol::cache::Occupancy;
 pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
 pub use freshbound_protocol::feed::Cause;
-pub use freshbound_protocol::id::{ClusterId, NodeId, ParseTokenError, SpaceId, Token, Version};
+pub use freshbound_protocol::id::{ClusterId, NodeId, ParseReceiptError, Receipt, SpaceId, Version};
 pub use freshbound_protocol::message::{
     Action, CacheStatus, CachedQuery, Condition, Database, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus,
     Effect, Ended, IndexDefinition, IndexInfo, IndexState, Leftover, LoaderStatus, Matches, Member, Mutation,

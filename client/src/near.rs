@@ -7,7 +7,7 @@ use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
 use freshbound_protocol::cache::{Allowance, Cache, Occupancy, Scope};
-use freshbound_protocol::id::{ClusterId, Position, SpaceId, Token};
+use freshbound_protocol::id::{ClusterId, Position, Receipt, SpaceId};
 use freshbound_protocol::message::Refusal;
 use freshbound_protocol::proof::Freshness;
 use freshbound_protocol::time::Moment;
@@ -94,8 +94,8 @@ impl Near {
         self.cluster.store(cluster.0, Release);
     }
 
-    pub fn has_reached(&self, token: Token) -> bool {
-        self.cluster().is_some_and(|cluster| token.is_reached(cluster, self.cache.index()))
+    pub fn has_reached(&self, receipt: Receipt) -> bool {
+        self.cluster().is_some_and(|cluster| receipt.is_reached(cluster, self.cache.index()))
     }
 
     pub fn trouble(&self) -> String {

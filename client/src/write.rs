@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use freshbound_protocol::id::{Token, Version};
+use freshbound_protocol::id::{Receipt, Version};
 use freshbound_protocol::message::{Command, Condition, Effect, Mutation, Reply};
 use futures_util::future::BoxFuture;
 
@@ -32,7 +32,7 @@ impl Write {
 impl Write<Counted> {
     pub(crate) fn counting(space: Space, mutation: Mutation) -> Self {
         let finish = |written: Written| match written.effects[..] {
-            [Effect::Counter(value)] => Some(Counted { value, version: written.version, token: written.token }),
+            [Effect::Counter(value)] => Some(Counted { value, version: written.version, receipt: written.receipt }),
             _ => None,
         };
         Self { space, mutations: Ok(vec![mutation]), timeout: None, finish }
@@ -85,7 +85,7 @@ pub struct Written {
     /// The version of each key that it changed.
     pub version: Version,
     /// Lets a read in another process ask for at least this write.
-    pub token: Token,
+    pub receipt: Receipt,
     /// What each of its mutations did.
     pub effects: Vec<Effect>,
 }
@@ -100,8 +100,8 @@ impl Written {
         // What a write returns depends on what was there.
         crate::recording::spoil();
         match handle.call(Job::Write(command), handle.deadline(timeout)).await? {
-            Reply::Committed { committed, token } => {
-                Ok(Self { version: committed.version, token, effects: committed.effects })
+            Reply::Committed { committed, receipt } => {
+                Ok(Self { version: committed.version, receipt, effects: committed.effects })
             }
             _ => Err(wrong_reply()),
         }
@@ -115,7 +115,7 @@ pub struct Counted {
     /// The counter, with this increment.
     pub value: i64,
     pub version: Version,
-    pub token: Token,
+    pub receipt: Receipt,
 }
 
 fn wrong_reply() -> Error {

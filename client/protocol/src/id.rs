@@ -101,41 +101,41 @@ pub struct Position {
     pub mark: u64,
 }
 
-/// Stands for one write. A read that is given the token reflects that write, in whichever process it runs.
+/// Stands for one write. A read that is given the receipt reflects that write, in whichever process it runs.
 ///
 /// It prints as text and parses back, so it can travel in a header or a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Token {
+pub struct Receipt {
     pub cluster: ClusterId,
     pub index: u64,
 }
 
-impl Token {
+impl Receipt {
     /// Whether a holder at `index` of `cluster` is known to reflect the write.
     pub fn is_reached(self, cluster: ClusterId, index: u64) -> bool {
         self.cluster == cluster && self.index <= index
     }
 }
 
-impl fmt::Display for Token {
+impl fmt::Display for Receipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}", self.cluster, self.index)
     }
 }
 
-/// The text is not what a [`Token`] prints.
+/// The text is not what a [`Receipt`] prints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("a token is a cluster id in hexadecimal, a dash and a number")]
-pub struct ParseTokenError;
+#[error("a receipt is a cluster id in hexadecimal, a dash and a number")]
+pub struct ParseReceiptError;
 
-impl FromStr for Token {
-    type Err = ParseTokenError;
+impl FromStr for Receipt {
+    type Err = ParseReceiptError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = || {
             let (cluster, index) = text.split_once('-')?;
             Some(Self { cluster: cluster.parse().ok()?, index: index.parse().ok()? })
         };
-        parse().ok_or(ParseTokenError)
+        parse().ok_or(ParseReceiptError)
     }
 }

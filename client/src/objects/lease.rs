@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_protocol::id::{SpaceId, Token, Version};
+use freshbound_protocol::id::{Receipt, SpaceId, Version};
 use freshbound_protocol::message::{LEASED_OBJECTS, Narrowing, ObjectCommand, Refusal};
 use freshbound_protocol::object::{BlockId, ObjectLease};
 use freshbound_protocol::time::Moment;
@@ -36,7 +36,7 @@ pub(crate) struct Leases {
 
 struct Lease {
     id: ObjectLease,
-    token: Token,
+    receipt: Receipt,
     space: SpaceId,
     time: Duration,
     shared_until: Moment,
@@ -82,14 +82,14 @@ impl Hold {
         let (asked, time) = (clock::now(), objects.lease_time);
         let taken = objects.command(ObjectCommand::TakeLease { space: objects.name(), nonce, time }).await;
         // Whether it was taken is of no concern to the caller, who has written nothing.
-        let Written { version, token, .. } = taken.map_err(|error| match error {
+        let Written { version, receipt, .. } = taken.map_err(|error| match error {
             Error::NotApplied(cause) | Error::OutcomeUnknown(cause) => Error::Unavailable(cause),
             other => other,
         })?;
         let holds = BTreeMap::from([(Scope::Everything, 1)]);
         let state = State { lasts_until: asked + time, is_shared: true, has_ended: false, last_serial: 0, holds };
         let (id, shared_until) = (ObjectLease { since: version, nonce }, asked + LONGEST_SHARING.min(time / 3));
-        let lease = Arc::new(Lease { id, token, space, time, shared_until, state: watch::Sender::new(state) });
+        let lease = Arc::new(Lease { id, receipt, space, time, shared_until, state: watch::Sender::new(state) });
         leases.kept.lock().push(lease.clone());
         tokio::spawn(lease.clone().keep(objects.clone()));
         Ok(Self { lease, scope: Scope::Everything })
@@ -100,8 +100,8 @@ impl Hold {
     }
 
     /// Of the write that took the lease.
-    pub fn token(&self) -> Token {
-        self.lease.token
+    pub fn receipt(&self) -> Receipt {
+        self.lease.receipt
     }
 
     /// False if the space has been dropped and made again since the lease was taken.
@@ -129,7 +129,7 @@ impl Hold {
             false
         });
         Ok(BlockId {
-            cluster: self.lease.token.cluster,
+            cluster: self.lease.receipt.cluster,
             lease: self.lease.id,
             serial: serial.ok_or(Refusal::LeaseLapsed)?,
         })

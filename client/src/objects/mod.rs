@@ -225,7 +225,7 @@ impl Objects {
         check_object_name(name)?;
         loop {
             let mut hold = Hold::take(self).await?;
-            let get = self.space.get(name).slice(Slice::ALL).at_least(hold.token());
+            let get = self.space.get(name).slice(Slice::ALL).at_least(hold.receipt());
             let entry = if self.open_cache { get.await? } else { get.strong().await? };
             if hold.is_on_current_space(self).await? {
                 let layout = entry.exists().then(|| Layout::of(self, name, entry.fields())).transpose()?;

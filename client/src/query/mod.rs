@@ -148,7 +148,7 @@ impl RunQuery {
             tightest = tightest.min(space.state.bound().unwrap_or_default());
         }
         let bound = demand.max_staleness.unwrap_or(tightest);
-        if bound.is_zero() || demand.at_least.is_some_and(|token| !near.has_reached(token)) {
+        if bound.is_zero() || demand.at_least.is_some_and(|receipt| !near.has_reached(receipt)) {
             return Ok(None);
         }
         let age = match near.cache.freshness().age_within(start, bound) {

@@ -120,7 +120,7 @@ impl<'a> Fetch<'a> {
             self.space.subscribe(self.deadline).await?;
         }
         let Some(bound) = self.demand.max_staleness.or_else(|| state.bound()) else { return Ok(None) };
-        if self.demand.at_least.is_some_and(|token| !near.has_reached(token)) {
+        if self.demand.at_least.is_some_and(|receipt| !near.has_reached(receipt)) {
             return Ok(None);
         }
         let age = near.cache.freshness().age_within(self.start, bound);

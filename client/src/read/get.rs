@@ -44,7 +44,7 @@ impl<'a, K: AsRef<[u8]>> Get<'a, K> {
         let (near, state, demand) = (&*self.space.handle.near, &*self.space.state, &self.options.demand);
         let start = clock::now();
         let age = near.cache.freshness().age_within(start, demand.max_staleness.or_else(|| state.bound())?)?;
-        if demand.at_least.is_some_and(|token| !near.has_reached(token)) {
+        if demand.at_least.is_some_and(|receipt| !near.has_reached(receipt)) {
             return None;
         }
         near_entry(self.space, self.key.as_ref(), self.slice.as_deref().unwrap_or(&WHOLE), start, age)

@@ -40,9 +40,9 @@ macro_rules! read_options {
             self.max_staleness(std::time::Duration::MAX)
         }
 
-        /// Also reflects the write that gave this token. A client's own writes need none.
-        pub fn at_least(mut self, token: crate::Token) -> Self {
-            self$(.$field)*.options.demand.at_least = Some(token);
+        /// Also reflects the write that gave this receipt. A client's own writes need none.
+        pub fn at_least(mut self, receipt: crate::Receipt) -> Self {
+            self$(.$field)*.options.demand.at_least = Some(receipt);
             self
         }
 

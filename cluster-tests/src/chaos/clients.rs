@@ -30,7 +30,7 @@ use crate::wait::{PATIENCE, within};
 
 pub const PROCESSES: usize = 3;
 
-/// The clients of a process have their own caches and connections, and hand each other tokens.
+/// The clients of a process have their own caches and connections, and hand each other receipts.
 const CLIENTS_PER_PROCESS: usize = 2;
 pub const CLIENTS: usize = PROCESSES * CLIENTS_PER_PROCESS;
 

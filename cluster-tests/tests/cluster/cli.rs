@@ -102,7 +102,7 @@ async fn a_lone_survivor_reports_its_status_and_recovers_only_when_told_to() {
     let members = run(&cluster, &format!("member transfer-leader {} --json", survivor.address())).await.success();
     assert_eq!(members.json()[2]["role"], "leader");
     let written = cluster.node(0).cli(["put", "ada", "admin", "--json"]).run().await.success().json();
-    let read = survivor.cli(["get", "ada", "--at-least", written["token"].as_str().unwrap()]).run().await;
+    let read = survivor.cli(["get", "ada", "--at-least", written["receipt"].as_str().unwrap()]).run().await;
     assert_eq!(read.success().stdout, "admin\n");
 
     cluster.node(0).kill();

@@ -36,8 +36,8 @@ async fn the_second_level_serves_keys_and_takes_writes() {
     let (space, near) = (client.space("default"), cluster.node(lower).client().await.space("default"));
     let mut watch = near.watch(ByteRange::ALL).await.unwrap();
 
-    let token = writer.space("default").put("role", "admin").await.unwrap().token;
-    let tier = async |space: &freshbound_client::Space| space.get("role").at_least(token).await.unwrap().tier();
+    let receipt = writer.space("default").put("role", "admin").await.unwrap().receipt;
+    let tier = async |space: &freshbound_client::Space| space.get("role").at_least(receipt).await.unwrap().tier();
     assert_eq!(tier(&cluster.node(upper).uncached_client().await.space("default")).await, Tier::Store);
     assert_eq!([tier(&space).await, tier(&space).await], [Tier::Peer, Tier::Memory]);
     assert!(matches!(watch.recv().await, Some(Ok(Event::Changed { key, .. })) if key == "role"));

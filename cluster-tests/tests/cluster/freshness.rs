@@ -99,10 +99,10 @@ async fn a_fill_held_back_until_after_its_invalidation_is_not_stored() {
     let old = writer.put("role", "old").await.unwrap();
 
     node.hold_fills("role").await;
-    let (slow, ()) = tokio::join!(near.get("role").at_least(old.token).into_future(), async {
+    let (slow, ()) = tokio::join!(near.get("role").at_least(old.receipt).into_future(), async {
         node.until_fill_held().await;
         let new = writer.put("role", "new").await.unwrap();
-        near.get("another key").at_least(new.token).await.unwrap();
+        near.get("another key").at_least(new.receipt).await.unwrap();
         node.release_fills().await;
     });
     assert_eq!(slow.unwrap().text(), Some("old"), "the fill was not held");
@@ -131,8 +131,8 @@ async fn a_lagging_node_fills_nothing_for_a_client_that_has_seen_further() {
     eventually("the client moves", async || Ok(cluster.node(lagging).status().await?.connections > connections)).await;
 
     assert_eq!(on_lagging.get("role").await.unwrap().text(), Some("old"), "the node does not lag");
-    let by_token = on_lagging.get("role").at_least(new.token).timeout(BRIEFLY).await;
-    assert!(matches!(by_token, Err(Error::NotFresh(_))), "{by_token:?}");
+    let by_receipt = on_lagging.get("role").at_least(new.receipt).timeout(BRIEFLY).await;
+    assert!(matches!(by_receipt, Err(Error::NotFresh(_))), "{by_receipt:?}");
     let own_write = space.get("role").allow_stale().timeout(BRIEFLY).await;
     assert!(matches!(own_write, Err(Error::NotFresh(_))), "{own_write:?}");
 

@@ -42,8 +42,8 @@ async fn a_result_is_kept_near_and_on_its_node_until_something_that_it_read_chan
         .join("city", "cities")
         .filter(Term::field("cities.country").equals("NO"))
         .count();
-    let after = async |token| {
-        let result = near.query(&query).cache(true).at_least(token).await.unwrap();
+    let after = async |receipt| {
+        let result = near.query(&query).cache(true).at_least(receipt).await.unwrap();
         (result.count(), result.is_cached())
     };
     assert_eq!(cached(&memory, &query).await, (1, Tier::Store));
@@ -52,16 +52,16 @@ async fn a_result_is_kept_near_and_on_its_node_until_something_that_it_read_chan
     for unrelated in
         [people.set_fields("a", [("name", "")]), people.set_fields("child", [("age", "9")]), cities.put("rome", "")]
     {
-        assert_eq!(after(unrelated.await.unwrap().token).await, (1, true));
+        assert_eq!(after(unrelated.await.unwrap().receipt).await, (1, true));
     }
     assert_eq!(cached(&near, &query).await, (1, Tier::Near));
     let new_row = people.put_record("b", [("age", "18"), ("city", "oslo")]);
     for (write, count) in [(new_row, 2), (people.delete("a"), 1), (cities.set_fields("oslo", [("country", "SE")]), 0)] {
-        assert_eq!(after(write.await.unwrap().token).await, (count, false));
+        assert_eq!(after(write.await.unwrap().receipt).await, (count, false));
     }
 
     let brief = cities.put_record("oslo", [("country", "NO")]).ttl(Duration::from_secs(1)).await.unwrap();
-    after(brief.token).await;
+    after(brief.receipt).await;
     eventually("the city expires", async || Ok(cached(&near, &query).await == (0, Tier::Near))).await;
     near.drop_index("age").await.unwrap();
     assert_eq!(near.query(&query).cache(true).await, Err(Refusal::NoSuchIndex("age".to_owned()).into()));

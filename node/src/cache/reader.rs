@@ -122,14 +122,14 @@ impl Reader {
         let cache = &self.holder.cache;
         loop {
             let age = cache.freshness().age_within(start, Duration::MAX);
-            // A token was handed out before the read started, so a strong read reflects it, whoever made it.
-            let reflects_token = demand.at_least.is_none_or(|token| {
-                self.source.cluster().is_some_and(|cluster| token.is_reached(cluster, cache.index()))
+            // A receipt was handed out before the read started, so a strong read reflects it, whoever made it.
+            let reflects_receipt = demand.at_least.is_none_or(|receipt| {
+                self.source.cluster().is_some_and(|cluster| receipt.is_reached(cluster, cache.index()))
             });
             let schema = self.holder.schema();
             let found = find(&schema);
             let bound = match &found {
-                Ok((_, bound)) if reflects_token => demand.max_staleness.unwrap_or(*bound),
+                Ok((_, bound)) if reflects_receipt => demand.max_staleness.unwrap_or(*bound),
                 _ => Duration::ZERO,
             };
             if let Some(age) = age.filter(|&age| age <= bound) {

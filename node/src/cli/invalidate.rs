@@ -32,7 +32,7 @@ impl Invalidate {
         let (keys, tags) = (self.keys.into_iter().map(bytes), self.tags.into_iter().map(bytes));
         let subjects = keys.map(Subject::Key).chain(tags.map(Subject::Tag)).chain(self.all.then_some(Subject::All));
         let written = target.open_space().await?.invalidate(subjects.collect()).await?;
-        let document = json!({ "version": written.version.0, "token": written.token.to_string() });
+        let document = json!({ "version": written.version.0, "receipt": written.receipt.to_string() });
         out.result(&document, format!("invalidated {named}"))
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Entry, Error as ClientError, Field, Fields, Refusal, Row, Slice, Token};
+use freshbound_client::{Entry, Error as ClientError, Field, Fields, Receipt, Refusal, Row, Slice};
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 
@@ -26,14 +26,14 @@ pub(super) struct Freshness {
     /// Take an answer of any age rather than fail
     #[arg(long, group = "bound")]
     allow_stale: bool,
-    /// Also reflect the write that printed this token
-    #[arg(long, value_name = "TOKEN")]
-    at_least: Option<Token>,
+    /// Also reflect the write that printed this receipt
+    #[arg(long, value_name = "RECEIPT")]
+    at_least: Option<Receipt>,
 }
 
 impl Freshness {
     /// Passes the options on through the methods of any kind of read.
-    pub fn apply<R>(&self, read: R, max_staleness: fn(R, Duration) -> R, at_least: fn(R, Token) -> R) -> R {
+    pub fn apply<R>(&self, read: R, max_staleness: fn(R, Duration) -> R, at_least: fn(R, Receipt) -> R) -> R {
         let named = self.strong.then_some(Duration::ZERO).or(self.allow_stale.then_some(Duration::MAX));
         let read = named.or(self.max_staleness).into_iter().fold(read, max_staleness);
         self.at_least.into_iter().fold(read, at_least)

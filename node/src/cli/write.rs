@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clap::builder::TypedValueParser;
-use freshbound_client::{Action, Condition, Effect, Field, Mutation, Token, Version};
+use freshbound_client::{Action, Condition, Effect, Field, Mutation, Receipt, Version};
 use freshbound_protocol::limits::VALUE_BYTES;
 use serde_json::{Value, json};
 
@@ -58,7 +58,7 @@ impl Put {
         let condition = if self.if_absent { Condition::Absent } else { at_version(self.if_version) };
         let mutation = Mutation { key: self.key, condition, ttl: self.ttl, action };
         let written = target.open_space().await?.mutate(vec![mutation]).await?;
-        out.result(&receipt(written.version, written.token), format!("version {}", written.version))
+        out.result(&acknowledgement(written.version, written.receipt), format!("version {}", written.version))
     }
 }
 
@@ -108,7 +108,7 @@ impl Delete {
         let unchanged = self.keys.iter().zip(&written.effects).filter(|(_, effect)| **effect == Effect::Unchanged);
         let absent: Vec<&Bytes> = unchanged.map(|(key, _)| key).collect();
         let deleted = (self.keys.len() - absent.len()) as u64;
-        let mut document = receipt(written.version, written.token);
+        let mut document = acknowledgement(written.version, written.receipt);
         document["deleted"] = deleted.into();
         document["absent"] = absent.iter().map(|key| table::json::from_bytes(key)).collect();
         out.result(&document, format!("{done} {}", counted(deleted, "key")))?;
@@ -142,7 +142,7 @@ impl Increment {
             None => space.increment(self.key, self.by),
         };
         let counter = self.ttl.into_iter().fold(write, |write, ttl| write.ttl(ttl)).await?;
-        let mut document = receipt(counter.version, counter.token);
+        let mut document = acknowledgement(counter.version, counter.receipt);
         document["value"] = counter.value.into();
         out.result(&document, counter.value)
     }
@@ -166,10 +166,11 @@ impl Expire {
         let space = target.open_space().await?;
         let written = self.ttl.map_or_else(|| space.persist(&self.key), |ttl| space.expire(&self.key, ttl)).await?;
         if written.changed() {
-            return out.result(&receipt(written.version, written.token), format!("version {}", written.version));
+            return out
+                .result(&acknowledgement(written.version, written.receipt), format!("version {}", written.version));
         }
         if out.is_json() {
-            out.document(&json!({ "version": null, "token": written.token.to_string() }))?;
+            out.document(&json!({ "version": null, "receipt": written.receipt.to_string() }))?;
         }
         Err(Failure::Absent(format!("no such key: {}", escape(&self.key))))
     }
@@ -179,6 +180,6 @@ fn at_version(version: Option<u64>) -> Condition {
     version.map_or(Condition::Always, |version| Condition::Version(Version(version)))
 }
 
-fn receipt(version: Version, token: Token) -> Value {
-    json!({ "version": version.0, "token": token.to_string() })
+fn acknowledgement(version: Version, receipt: Receipt) -> Value {
+    json!({ "version": version.0, "receipt": receipt.to_string() })
 }

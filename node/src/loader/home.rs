@@ -10,7 +10,7 @@ use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::dependency::{Dependencies, MOST_RANGES, Part, Tracker};
 use freshbound_protocol::feed::Changes;
-use freshbound_protocol::id::{ClusterId, SpaceId, Token};
+use freshbound_protocol::id::{ClusterId, Receipt, SpaceId};
 use freshbound_protocol::message::{
     Failure, Finding, Grant, IfBusy, Inquiry, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Shared, Subject,
 };
@@ -203,7 +203,7 @@ impl Home {
 
     /// The position of the first invalidation since a ticket that touches `made_from`, if that is one of the key and is
     /// alone there. If it is not the caller's own, then that comes later, and ends the value.
-    fn own_invalidation(&self, place: &Place, since: Token, made_from: &Dependencies) -> Option<u64> {
+    fn own_invalidation(&self, place: &Place, since: Receipt, made_from: &Dependencies) -> Option<u64> {
         let later: Vec<Arc<Changes>> =
             self.holder.cache.with_history(|history| Some(history.after(since.index)?.cloned().collect()))?;
         for changes in later {
@@ -266,7 +266,7 @@ impl Home {
         wanted.take(spaces.len()).map(|(name, _)| name.clone()).collect()
     }
 
-    fn position(&self, cluster: ClusterId) -> Token {
-        Token { cluster, index: self.holder.cache.index() }
+    fn position(&self, cluster: ClusterId) -> Receipt {
+        Receipt { cluster, index: self.holder.cache.index() }
     }
 }

@@ -12,7 +12,7 @@ mod rights;
 use std::sync::Arc;
 
 use freshbound_protocol::data::Tier;
-use freshbound_protocol::id::{NodeId, Token};
+use freshbound_protocol::id::{NodeId, Receipt};
 use freshbound_protocol::message::{Failure, Grant, LoaderCall, LoaderReply, LoaderStatus, Refusal};
 
 use self::home::Home;
@@ -54,7 +54,7 @@ impl Loaders {
         let mut homes: Vec<_> = schema.outline.nodes.iter().filter(|node| node.is_home).collect();
         homes.sort_by_key(|home| std::cmp::Reverse(affinity(hash, home.id)));
         for home in homes.into_iter().take_while(|home| home.id != self.source.id()) {
-            let forwarded_at = Some(Token { cluster, index: self.holder.cache.index() });
+            let forwarded_at = Some(Receipt { cluster, index: self.holder.cache.index() });
             if let Some(mut reply) = self.peers.ask(home, LoaderCall { forwarded_at, ..call.clone() }).await {
                 self.holder.reach(reply.index()).await;
                 if let LoaderReply::Found(shared) | LoaderReply::Granted(Grant { current: Some(shared), .. }) =

@@ -1,6 +1,6 @@
 //! What a caller's rights leave of a call about a loaded value. The home trusts the node that passes it on.
 
-use freshbound_protocol::id::Token;
+use freshbound_protocol::id::Receipt;
 use freshbound_protocol::message::{Failure, Grant, LoaderCall, LoaderReply, LoaderStep, Right};
 
 use super::Loaders;
@@ -26,7 +26,7 @@ impl Loaders {
             }
             (LoaderStep::Load(_), false) => {
                 let since =
-                    Token { cluster: self.source.cluster().unwrap_or_default(), index: self.holder.cache.index() };
+                    Receipt { cluster: self.source.cluster().unwrap_or_default(), index: self.holder.cache.index() };
                 match self.route(LoaderCall { step: LoaderStep::Peek, ..call }).await? {
                     LoaderReply::Absent => LoaderReply::Granted(Grant { lease: None, since, current: None }),
                     found => found,

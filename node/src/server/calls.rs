@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use freshbound_client::clock;
-use freshbound_protocol::id::Token;
+use freshbound_protocol::id::Receipt;
 use freshbound_protocol::message::{
     Answer, Command, Failure, Finding, Inquiry, Inspect, LedgerQuestion, LoaderCall, PostgresQuestion, Read, Refusal,
     Reply, Request, Revalidated, Revalidation, Scan, Stamp, Warm, Write,
@@ -184,8 +184,8 @@ pub(super) async fn write_all(node: &Node, writes: Vec<Write>, deadline: Instant
 
 async fn commit(node: &Node, decision: Decision) -> Finished {
     let (index, mut outcomes) = reach(node, decision).await?;
-    let token = Token { cluster: node.source.cluster().unwrap_or_default(), index };
-    Ok(Reply::Committed { committed: outcomes.pop().ok_or_else(wrong_reply)??, token }.into())
+    let receipt = Receipt { cluster: node.source.cluster().unwrap_or_default(), index };
+    Ok(Reply::Committed { committed: outcomes.pop().ok_or_else(wrong_reply)??, receipt }.into())
 }
 
 /// A conflict waits for the position too, so that reading again shows what it conflicted with.

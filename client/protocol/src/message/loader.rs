@@ -11,7 +11,7 @@ use crate::cache::Computed;
 use crate::codec::counted;
 use crate::data::Tier;
 use crate::dependency::Dependencies;
-use crate::id::{LeaseId, Token};
+use crate::id::{LeaseId, Receipt};
 use crate::limits::{
     DEPENDENCY_GROUPS, ITEM_OVERHEAD, KEY_BYTES, LONGEST_HOLD, REQUEST_BYTES, REQUEST_ITEMS, SLOT_BYTES,
     SPACE_NAME_BYTES, TAGS, VALUE_BYTES,
@@ -96,7 +96,7 @@ pub struct LoaderCall {
     pub max_age: Option<Duration>,
     pub step: LoaderStep,
     /// The position of the node that passed it on.
-    pub forwarded_at: Option<Token>,
+    pub forwarded_at: Option<Receipt>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -126,7 +126,7 @@ pub enum IfBusy {
 pub struct Offer {
     pub lease: Option<LeaseId>,
     /// Its ticket: the log had reached this before the origin was read.
-    pub since: Token,
+    pub since: Receipt,
     pub value: Bytes,
     #[serde(deserialize_with = "counted")]
     pub tags: Vec<Bytes>,
@@ -205,7 +205,7 @@ pub struct Shared {
 pub struct Grant {
     /// Without one, others may be loading too.
     pub lease: Option<LeaseId>,
-    pub since: Token,
+    pub since: Receipt,
     /// For a write, the value that it replaces.
     pub current: Option<Shared>,
 }

@@ -72,7 +72,7 @@ pub use self::transaction::{
 pub use self::write::{Action, Command, Committed, Condition, Effect, Mutation, Write};
 use crate::codec::counted;
 use crate::feed::Changes;
-use crate::id::{CopyId, CursorId, Position, SpaceId, Token, TransactionId};
+use crate::id::{CopyId, CursorId, Position, Receipt, SpaceId, TransactionId};
 use crate::limits::{SPACE_NAME_BYTES, SPACES};
 use crate::proof::{Proof, StreamAge};
 use crate::time::LogTime;
@@ -221,7 +221,7 @@ pub enum Reply {
     Page(Page),
     Committed {
         committed: Committed,
-        token: Token,
+        receipt: Receipt,
     },
     Status(Box<NodeStatus>),
     Spaces(Vec<SpaceInfo>),

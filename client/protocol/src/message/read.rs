@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Refusal;
 use crate::codec::counted;
 use crate::data::{Found, Tier};
-use crate::id::{SpaceId, Token};
+use crate::id::{Receipt, SpaceId};
 use crate::limits::{ITEM_OVERHEAD, KEY_BYTES, RANGE_BOUND_BYTES, REQUEST_BYTES, REQUEST_ITEMS, SPACE_NAME_BYTES};
 use crate::range::{ByteRange, Slice};
 use crate::time::LogTime;
@@ -18,7 +18,7 @@ use crate::time::LogTime;
 pub struct Demand {
     /// `None` stands for the space's bound. Zero is linearizable, and `Duration::MAX` takes any proof.
     pub max_staleness: Option<Duration>,
-    pub at_least: Option<Token>,
+    pub at_least: Option<Receipt>,
 }
 
 /// Reads the same slice of each key. A plain value is read whole.

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use freshbound_protocol::id::Token;
+use freshbound_protocol::id::Receipt;
 use freshbound_protocol::limits::KEY_BYTES;
 use freshbound_protocol::message::{Command, Intent, Invalidate, Refusal, Subject};
 use parking_lot::Mutex;
@@ -114,7 +114,7 @@ pub(super) async fn log(
     space: &str,
     subjects: Vec<Subject>,
     intent: Option<Intent>,
-) -> Result<Token, Error> {
+) -> Result<Receipt, Error> {
     let invalidate = Invalidate { space: space.to_owned(), subjects, intent, default_clean_wait: Duration::ZERO };
-    Ok(Written::of(handle, Command::Invalidate(invalidate), None).await?.token)
+    Ok(Written::of(handle, Command::Invalidate(invalidate), None).await?.receipt)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::Ticket;
 use freshbound_protocol::data::Tier;
-use freshbound_protocol::id::Token;
+use freshbound_protocol::id::Receipt;
 use freshbound_protocol::message::{
     Grant, IfBusy, LoaderCall, LoaderReply, LoaderStep, Offer, OfferKind, Reply, Request, Shared,
 };
@@ -90,7 +90,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
     }
 
     /// A ticket for a key that was loaded without being asked for.
-    pub fn unleased(&self, key: &K, since: Token) -> Option<Lease> {
+    pub fn unleased(&self, key: &K, since: Receipt) -> Option<Lease> {
         Some(Lease::unheld(self.call(key, LoaderStep::Peek).ok()?, since))
     }
 

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use freshbound_protocol::id::{LeaseId, Token};
+use freshbound_protocol::id::{LeaseId, Receipt};
 use freshbound_protocol::message::{LEASE_TIME, LoaderCall, LoaderStep, Request};
 use tokio::runtime;
 use tokio::task::AbortHandle;
@@ -16,13 +16,13 @@ pub(in crate::cache) struct Lease {
     /// Names the value.
     call: LoaderCall,
     /// The ticket of whatever is loaded after this was granted.
-    pub since: Token,
+    pub since: Receipt,
     held: Option<(LeaseId, Weak<Handle>, AbortHandle)>,
 }
 
 impl Lease {
     /// A ticket, which keeps nobody else from loading.
-    pub(super) fn unheld(call: LoaderCall, since: Token) -> Self {
+    pub(super) fn unheld(call: LoaderCall, since: Receipt) -> Self {
         Self { call, since, held: None }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_protocol::dependency::Dependencies;
-use freshbound_protocol::id::Token;
+use freshbound_protocol::id::Receipt;
 use freshbound_protocol::message::{Intent, LoaderReply, LoaderStep, OfferKind, Subject};
 use tokio::time::sleep;
 
@@ -37,7 +37,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
     }
 
     /// If it fails or is dropped, the backlog takes it over.
-    pub async fn invalidate(&self, subjects: Vec<Subject>) -> Result<Token, Error> {
+    pub async fn invalidate(&self, subjects: Vec<Subject>) -> Result<Receipt, Error> {
         self.log_or_retry(subjects, None).await
     }
 
@@ -127,7 +127,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         }
     }
 
-    async fn log_or_retry(&self, subjects: Vec<Subject>, intent: Option<Intent>) -> Result<Token, Error> {
+    async fn log_or_retry(&self, subjects: Vec<Subject>, intent: Option<Intent>) -> Result<Receipt, Error> {
         let owed = self.backlog.owe(subjects.clone());
         self.refuse_if_out()?;
         let logged = log(&self.space.handle, self.space.name(), subjects, intent).await;

@@ -41,7 +41,7 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("read your writes", session::check_own_writes),
     ("monotonic reads", session::check_monotonic),
     ("connection order", trails::check_order),
-    ("tokens", session::check_tokens),
+    ("receipts", session::check_receipts),
     ("no invented value", integrity::check),
     ("no lost write", writes::check_none_lost),
     ("no doubled write", writes::check_none_doubled),

@@ -1,4 +1,4 @@
-//! What one client may see, whatever its bound: its own writes, nothing older than it saw before, and what a token
+//! What one client may see, whatever its bound: its own writes, nothing older than it saw before, and what a receipt
 //! stands for.
 
 use std::collections::BTreeMap;
@@ -59,13 +59,13 @@ fn check_session(reads: &[&Answered<'_>], finding: &mut Finding) {
     }
 }
 
-pub fn check_tokens(ledger: &Ledger<'_>, finding: &mut Finding) {
+pub fn check_receipts(ledger: &Ledger<'_>, finding: &mut Finding) {
     for (key, read) in ledger.reads() {
         let Some(version) = read.read.at_least else { continue };
         finding.checked += 1;
         if read.reflects < version {
             let write = key.applied.iter().find(|write| write.version == version).map(|write| write.operation);
-            let claim = "a read did not reflect the write whose token it carried".to_owned();
+            let claim = "a read did not reflect the write whose receipt it carried".to_owned();
             finding.violate(claim, write.into_iter().chain([read.operation]));
         }
     }

@@ -13,7 +13,7 @@ const TICK: Duration = Duration::from_millis(5);
 const CLIENTS: usize = 4;
 const KEYS: [&str; 3] = ["register", "counter", "record"];
 
-/// The checks that have something to look at: the store hands out no tokens, and has no transactions or queries.
+/// The checks that have something to look at: the store hands out no receipts, and has no transactions or queries.
 const EXERCISED: [&str; 9] = [
     "linearizability",
     "staleness bound",

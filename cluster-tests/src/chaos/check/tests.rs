@@ -150,9 +150,9 @@ fn a_deleted_value_may_not_return() {
 }
 
 #[test]
-fn a_read_with_a_token_must_reflect_its_write() {
-    let with_token = || Read { at_least: Some(2), ..any_age() };
-    tells_apart("tokens", &[put(0, 1), put(100, 2)], read(120, with_token(), 2), read(120, with_token(), 1));
+fn a_read_with_a_receipt_must_reflect_its_write() {
+    let with_receipt = || Read { at_least: Some(2), ..any_age() };
+    tells_apart("receipts", &[put(0, 1), put(100, 2)], read(120, with_receipt(), 2), read(120, with_receipt(), 1));
 }
 
 #[test]

@@ -87,7 +87,7 @@ pub enum Call {
 pub struct Read {
     /// Zero is a strong read, and `None` takes an answer of any age.
     pub bound: Option<Duration>,
-    /// The version of the write whose token it carries.
+    /// The version of the write whose receipt it carries.
     pub at_least: Option<u64>,
     pub slice: Slice,
 }
@@ -287,7 +287,7 @@ impl fmt::Display for Call {
                     write!(f, " of fields {}..{}", read.slice.from, read.slice.to.as_deref().unwrap_or_default())?;
                 }
                 read.slice.limit.map_or(Ok(()), |limit| write!(f, ", at most {limit}"))?;
-                read.at_least.map_or(Ok(()), |version| write!(f, ", with the token of v{version}"))
+                read.at_least.map_or(Ok(()), |version| write!(f, ", with the receipt of v{version}"))
             }
             Call::Query(query) => query.fmt(f),
             Call::Transaction(transaction) => transaction.fmt(f),

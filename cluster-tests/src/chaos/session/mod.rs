@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use freshbound_client::{
-    Action, ByteRange, Bytes, Client, Effect, Entry, Error, Field, Fields, Mutation, Space, Tier, Token, Version,
+    Action, ByteRange, Bytes, Client, Effect, Entry, Error, Field, Fields, Mutation, Receipt, Space, Tier, Version,
     Written,
 };
 use parking_lot::Mutex;
@@ -35,8 +35,8 @@ const KEYS_PER_GENERATION: u32 = 5;
 /// Where the sessions of one process leave their operations.
 pub type Journal = Arc<Mutex<Vec<Operation>>>;
 
-/// The latest write to a space by any client of this process: its key, its version and its token.
-pub type Noticeboard = Arc<Mutex<Option<(String, u64, Token)>>>;
+/// The latest write to a space by any client of this process: its key, its version and its receipt.
+pub type Noticeboard = Arc<Mutex<Option<(String, u64, Receipt)>>>;
 
 #[derive(Clone)]
 pub struct Session {
@@ -124,10 +124,10 @@ impl Session {
         self.get(key, read, None).await
     }
 
-    /// Reads the key that this process wrote last, perhaps through its other client, with only the token to go by.
-    pub async fn read_after_token(&mut self) {
-        let Some((key, version, token)) = self.noticeboard.lock().clone() else { return };
-        self.get(&key, Read { at_least: Some(version), ..Read::default() }, Some(token)).await;
+    /// Reads the key that this process wrote last, perhaps through its other client, with only the receipt to go by.
+    pub async fn read_after_receipt(&mut self) {
+        let Some((key, version, receipt)) = self.noticeboard.lock().clone() else { return };
+        self.get(&key, Read { at_least: Some(version), ..Read::default() }, Some(receipt)).await;
     }
 
     pub async fn read_many(&mut self, keys: &[String], read: Read) {
@@ -159,15 +159,15 @@ impl Session {
         let outcome = written.as_ref().map_or_else(failure, acknowledgement);
         self.record(key, start, Call::Write(write), outcome.clone());
         if let (Ok(written), Outcome::Applied { version, .. }) = (written, &outcome) {
-            *self.noticeboard.lock() = Some((key.to_owned(), *version, written.token));
+            *self.noticeboard.lock() = Some((key.to_owned(), *version, written.receipt));
         }
         outcome
     }
 
-    async fn get(&mut self, key: &str, read: Read, token: Option<Token>) -> Option<Sight> {
+    async fn get(&mut self, key: &str, read: Read, receipt: Option<Receipt>) -> Option<Sight> {
         let start = self.stopwatch.now();
         let get = demand!(self, self.space.get(key).slice(slice(&read.slice)), read);
-        let seen = token.into_iter().fold(get, |get, token| get.at_least(token)).await.map(|entry| sight(&entry));
+        let seen = receipt.into_iter().fold(get, |get, receipt| get.at_least(receipt)).await.map(|entry| sight(&entry));
         self.record(key, start, Call::Read(read), seen.clone().map_or_else(|error| failure(&error), Outcome::Saw));
         seen.ok()
     }

@@ -36,7 +36,7 @@ impl Workload for Registers {
                     let keys = [key, session.key_to_read(), session.key_to_read()];
                     session.read_many(&keys, read).await;
                 }
-                3 | 4 => session.read_after_token().await,
+                3 | 4 => session.read_after_receipt().await,
                 _ => drop(session.read(&key, read).await),
             }
         })

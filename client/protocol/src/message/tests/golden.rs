@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 
 use crate::data::{Content, Field, Found, Tier};
 use crate::feed::{Cause, Changes, Invalidation, Target};
-use crate::id::{ClusterId, CopyId, CursorId, NodeId, Position, SpaceId, Token, TransactionId, Version, WriterId};
+use crate::id::{ClusterId, CopyId, CursorId, NodeId, Position, Receipt, SpaceId, TransactionId, Version, WriterId};
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
     Demand, DiskStatus, Effect, Ended, Failure, Finding, FromNode, Greeting, Hello, IndexDefinition, IndexInfo,
@@ -44,7 +44,7 @@ type Table<T> = Vec<(T, &'static str)>;
 
 const KEY: Bytes = Bytes::from_static(b"k");
 const POSITION: Position = Position { index: 7, mark: 8 };
-const TOKEN: Token = Token { cluster: ClusterId(9), index: 7 };
+const RECEIPT: Receipt = Receipt { cluster: ClusterId(9), index: 7 };
 const SPAN: Duration = Duration::new(2, 3);
 const OPTIONS: SpaceOptions = SpaceOptions {
     max_staleness: Some(SPAN),
@@ -101,7 +101,7 @@ pub(super) fn greetings() -> Table<Greeting> {
 }
 
 pub(super) fn requests() -> Table<Request> {
-    let demand = Demand { max_staleness: Some(SPAN), at_least: Some(TOKEN) };
+    let demand = Demand { max_staleness: Some(SPAN), at_least: Some(RECEIPT) };
     let range = ByteRange::between("a", "b");
     let read = Read { space: "s".into(), keys: vec![KEY], slice: Slice::from(range.clone()).limit(4), demand };
     let scan = Scan { space: "s".into(), range, limit: 4, demand: Demand::default() };
@@ -303,7 +303,7 @@ pub(super) fn replies() -> Table<Reply> {
             Reply::Page(Page { age: SPAN, log_time, rows: vec![row], next: Some("n".into()) }),
             "04 0203 0a 01 01 'k 06 010b 01 01 01 'f 01 'v 01 01 01 'n",
         ),
-        (Reply::Committed { committed, token: TOKEN }, "05 06 0101 010002 0907"),
+        (Reply::Committed { committed, receipt: RECEIPT }, "05 06 0101 010002 0907"),
         (
             Reply::Status(Box::new(status)),
             "06 05 03 'a:1 0109 02 03 0104 00 10111213 010203 14 1516171819 1a1b1c1d1e 1f20 212223 01 01 'w 01 01 'u \

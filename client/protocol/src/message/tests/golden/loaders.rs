@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{KEY, SPAN, TOKEN, Table, pin_variants};
+use super::{KEY, RECEIPT, SPAN, Table, pin_variants};
 use crate::cache::Computed;
 use crate::data::Tier;
 use crate::dependency::{Part, Tracker};
@@ -16,7 +16,7 @@ use crate::range::ByteRange;
 use crate::time::LogTime;
 
 pub fn call(step: LoaderStep) -> LoaderCall {
-    LoaderCall { space: "s".into(), key: KEY, slot: "t".into(), max_age: Some(SPAN), step, forwarded_at: Some(TOKEN) }
+    LoaderCall { space: "s".into(), key: KEY, slot: "t".into(), max_age: Some(SPAN), step, forwarded_at: Some(RECEIPT) }
 }
 
 pub fn steps() -> Table<LoaderStep> {
@@ -24,7 +24,7 @@ pub fn steps() -> Table<LoaderStep> {
     reads.add(SpaceId(3), Part::Hidden, ByteRange::starting_at("a"));
     let (lease, tags, deadline) = (Some(LeaseId(4)), vec!["g".into()], Some(LogTime(11)));
     let offer =
-        Offer { lease, since: TOKEN, value: "v".into(), tags, reads: reads.finish(), deadline, kind: OfferKind::Put };
+        Offer { lease, since: RECEIPT, value: "v".into(), tags, reads: reads.finish(), deadline, kind: OfferKind::Put };
     vec![
         (LoaderStep::Peek, "00"),
         (LoaderStep::Load(IfBusy::Return), "01 01"),
@@ -43,7 +43,7 @@ pub fn replies() -> Table<LoaderReply> {
     vec![
         (LoaderReply::Found(shared), "00 01 'v 00 00 07 01 01 'o 0203 04"),
         (LoaderReply::Absent, "01"),
-        (LoaderReply::Granted(Grant { lease: Some(LeaseId(4)), since: TOKEN, current: None }), "02 0104 0907 00"),
+        (LoaderReply::Granted(Grant { lease: Some(LeaseId(4)), since: RECEIPT, current: None }), "02 0104 0907 00"),
         (LoaderReply::Busy(LeaseId(4)), "03 04"),
         (LoaderReply::Accepted(computed.terms()), "04 00 00 07"),
         (LoaderReply::Discarded, "05"),
