@@ -25,14 +25,14 @@ use crate::transaction::{Begin, Transaction};
 /// The options of a [`Client`].
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Builder {
+pub struct ClientBuilder {
     near_cache_bytes: u64,
     timeout: Duration,
     discovery: bool,
     credentials: Credentials,
 }
 
-impl Builder {
+impl ClientBuilder {
     /// The size of the near cache, counting keys and overhead: 64 MiB by default, and 0 turns it off. An entry larger
     /// than about a tenth of it is not kept. Once it has kept a query's result, a quarter of it is for those.
     pub fn near_cache_bytes(self, near_cache_bytes: u64) -> Self {
@@ -84,8 +84,8 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn builder() -> Builder {
-        Builder {
+    pub fn builder() -> ClientBuilder {
+        ClientBuilder {
             near_cache_bytes: 64 << 20,
             timeout: DEFAULT_TIMEOUT,
             discovery: true,
@@ -93,7 +93,7 @@ impl Client {
         }
     }
 
-    /// Connects with the default options. See [`Builder::connect`].
+    /// Connects with the default options. See [`ClientBuilder::connect`].
     pub async fn connect(addresses: impl IntoIterator<Item = impl Into<String>>) -> Result<Client, Error> {
         Self::builder().connect(addresses).await
     }

@@ -63,7 +63,7 @@ pub enum Error {
 
     /// A key or a value could not be encoded, or is not the JSON of the type asked for.
     #[error("the value does not match its type: {0}")]
-    Json(String),
+    Encoding(String),
 }
 
 impl Error {

@@ -57,7 +57,7 @@ mod write;
 pub use bytes::Bytes;
 pub use freshbound_protocol::cache::Occupancy;
 pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
-pub use freshbound_protocol::feed::Cause;
+pub use freshbound_protocol::feed::ChangeCause;
 pub use freshbound_protocol::id::{ClusterId, NodeId, ParseReceiptError, Receipt, SpaceId, Version};
 pub use freshbound_protocol::message::{
     Action, CacheStatus, CachedQuery, Condition, Database, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus,
@@ -67,17 +67,17 @@ pub use freshbound_protocol::message::{
     SpaceOptions, SpaceSource, Subject, TransactionStatus, Warming, WhenFull,
 };
 pub use freshbound_protocol::order::Kind;
-pub use freshbound_protocol::query::{Column, Filter, Form, Operand, Query, QueryRow, Span, Statistics, Term};
+pub use freshbound_protocol::query::{Column, Filter, Form, Operand, Query, QueryRow, QueryStatistics, Span, Term};
 pub use freshbound_protocol::range::{ByteRange, Slice};
 
 pub use crate::cache::{
     Cache, CacheBuilder, CacheEntry, CacheKey, InCluster, InProcess, LoadError, Loader, Shareable, tag, tag_table,
 };
-pub use crate::client::{Builder, Client};
+pub use crate::client::{Client, ClientBuilder};
 pub use crate::error::Error;
 pub use crate::objects::{ObjectInfo, ObjectReader, ObjectWriter, Objects, Warmth};
 pub use crate::query::{QueryResult, QueryStream, RunQuery};
-pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Row, Scan};
+pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Scan, ScanRow};
 pub use crate::space::Space;
 pub use crate::sql::{Parameter, RunSql, SqlResult, SqlValue};
 pub use crate::table::{

@@ -77,7 +77,7 @@ impl Space {
     pub fn put_json<T: Serialize + ?Sized>(&self, key: impl AsRef<[u8]>, value: &T) -> Write {
         match serde_json::to_vec(value) {
             Ok(json) => self.put(key, json),
-            Err(error) => Write::new(self.clone(), Err(Error::Json(error.to_string()))),
+            Err(error) => Write::new(self.clone(), Err(Error::Encoding(error.to_string()))),
         }
     }
 

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use freshbound_protocol::feed::{Cause, Invalidation, Target};
+use freshbound_protocol::feed::{ChangeCause, Invalidation, Target};
 use freshbound_protocol::id::Version;
 use freshbound_protocol::range::ByteRange;
 use futures_util::stream::{self, BoxStream};
@@ -26,7 +26,7 @@ pub enum Event {
     Changed {
         key: Bytes,
         version: Version,
-        cause: Cause,
+        cause: ChangeCause,
     },
     /// Every key of the space was removed.
     Cleared {
@@ -111,7 +111,7 @@ impl Watchers {
             let event = match &invalidation.target {
                 _ if invalidation.key().is_some_and(|key| !watcher.range.contains(key)) => return true,
                 Target::Key { key, cause } => Event::Changed { key: key.clone(), version, cause: *cause },
-                Target::Fields { key, .. } => Event::Changed { key: key.clone(), version, cause: Cause::Written },
+                Target::Fields { key, .. } => Event::Changed { key: key.clone(), version, cause: ChangeCause::Written },
                 Target::Cleared => Event::Cleared { version },
                 Target::Settings | Target::Hidden { .. } | Target::Results => return true,
                 Target::AnyKey | Target::Dropped => return false,

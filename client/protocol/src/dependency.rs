@@ -195,7 +195,7 @@ mod tests {
     use fastrand::Rng;
 
     use super::{Part, Tracker};
-    use crate::feed::{Cause, Invalidation, Target};
+    use crate::feed::{ChangeCause, Invalidation, Target};
     use crate::id::{SpaceId, Version};
     use crate::range::ByteRange;
 
@@ -227,8 +227,8 @@ mod tests {
                 assert!(dependencies.iter().map(|it| it.keys.len()).sum::<usize>() <= most);
                 for key in (0..=255).flat_map(|byte| [vec![byte], vec![byte, 0]]) {
                     let was_read = read.iter().any(|range| range.contains(&key));
-                    let is_touched =
-                        dependencies.is_touched_by(&change(Target::Key { key: key.into(), cause: Cause::Written }));
+                    let is_touched = dependencies
+                        .is_touched_by(&change(Target::Key { key: key.into(), cause: ChangeCause::Written }));
                     assert!(is_touched == was_read || (is_touched && most == 3), "seed {seed}");
                 }
             }
@@ -238,7 +238,7 @@ mod tests {
     #[test]
     fn each_part_is_touched_only_by_what_could_change_it() {
         let fields = |name| Target::Fields { key: "k".into(), ranges: vec![ByteRange::only(name)] };
-        let whole = Target::Key { key: "k".into(), cause: Cause::Expired };
+        let whole = Target::Key { key: "k".into(), cause: ChangeCause::Expired };
         let targets =
             [whole, fields("a/1"), fields("b"), Target::Hidden { key: "k".into() }, Target::Settings, Target::Cleared];
         for (part, expected) in [

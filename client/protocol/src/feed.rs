@@ -27,7 +27,7 @@ pub struct Invalidation {
 pub enum Target {
     Key {
         key: Bytes,
-        cause: Cause,
+        cause: ChangeCause,
     },
     /// Some fields of a record that existed and still does, with the same deadline.
     Fields {
@@ -51,7 +51,7 @@ pub enum Target {
 /// What happened to a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub enum Cause {
+pub enum ChangeCause {
     Written,
     Deleted,
     Expired,
@@ -189,7 +189,7 @@ impl History {
 mod tests {
     use std::sync::Arc;
 
-    use super::{Cause, Changes, HEAVIEST_CHANGES, History, Invalidation, Target};
+    use super::{ChangeCause, Changes, HEAVIEST_CHANGES, History, Invalidation, Target};
     use crate::id::{Position, SpaceId, Version};
 
     fn at(index: u64) -> Position {
@@ -217,7 +217,7 @@ mod tests {
     #[test]
     fn one_heavy_entry_leaves_the_latest_before_it() {
         let mut history = history_through(&[11, 12]);
-        let target = Target::Key { key: vec![0; 1 << 12].into(), cause: Cause::Written };
+        let target = Target::Key { key: vec![0; 1 << 12].into(), cause: ChangeCause::Written };
         let invalidations = vec![Invalidation { space: SpaceId(1), target, version: Version(1), writer: None }];
         history.push(Arc::new(Changes { position: at(13), invalidations, ..Changes::default() }));
         assert_eq!(history.start(), at(11));
@@ -241,7 +241,7 @@ mod tests {
             version: Version(version),
             writer: None,
         };
-        let key = Target::Key { key: vec![0; HEAVIEST_CHANGES / 2].into(), cause: Cause::Written };
+        let key = Target::Key { key: vec![0; HEAVIEST_CHANGES / 2].into(), cause: ChangeCause::Written };
         let light = vec![invalidation(1, key.clone(), 1), invalidation(2, Target::Dropped, 2)];
         let mut changes = Changes { invalidations: light.clone(), ..Changes::default() };
         changes.widen_if_heavy();

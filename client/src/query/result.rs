@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{NotCached, QueryAnswer};
-use freshbound_protocol::query::{Findings, QueryRow, Statistics};
+use freshbound_protocol::query::{Findings, QueryRow, QueryStatistics};
 
 /// What a query found, and how that is known. A clone shares the rows.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ impl QueryResult {
     }
 
     /// Of the run that made the result, which may have been an earlier call's.
-    pub fn statistics(&self) -> Statistics {
+    pub fn statistics(&self) -> QueryStatistics {
         self.findings.statistics
     }
 

@@ -50,7 +50,7 @@ impl Entry {
     /// The plain value, decoded from JSON. `None` if the key is absent.
     pub fn json<T: DeserializeOwned>(&self) -> Result<Option<T>, Error> {
         match self.value() {
-            Some(json) => serde_json::from_slice(json).map(Some).map_err(|error| Error::Json(error.to_string())),
+            Some(json) => serde_json::from_slice(json).map(Some).map_err(|error| Error::Encoding(error.to_string())),
             None if self.exists() => Err(Refusal::NotAValue.into()),
             None => Ok(None),
         }

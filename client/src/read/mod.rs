@@ -12,7 +12,7 @@ use freshbound_protocol::message::Demand;
 pub use self::entry::Entry;
 pub(crate) use self::fetch::Loads;
 pub use self::get::{Get, GetFuture, GetMany};
-pub use self::scan::{Page, Row, Scan};
+pub use self::scan::{Page, Scan, ScanRow};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Options {

@@ -28,14 +28,14 @@ pub struct Scan {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    pub rows: Vec<Row>,
+    pub rows: Vec<ScanRow>,
     /// What is left to scan, if anything.
     pub rest: Option<ByteRange>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Row {
+pub struct ScanRow {
     pub key: Bytes,
     pub entry: Entry,
     /// False for a record too large for a page (4 MiB). Read the rest in slices, after the last field that is here.
@@ -55,7 +55,7 @@ impl Scan {
     }
 
     /// Every row, page after page. Each page has its own moment and its own time limit.
-    pub fn rows(self) -> impl Stream<Item = Result<Row, Error>> + Send + Unpin + 'static {
+    pub fn rows(self) -> impl Stream<Item = Result<ScanRow, Error>> + Send + Unpin + 'static {
         let pages = stream::try_unfold(Some(self), |scan| async move {
             let Some(scan) = scan else { return Ok::<_, Error>(None) };
             let page = scan.clone().await?;
@@ -83,7 +83,7 @@ impl Scan {
         let Reply::Page(page) = space.handle.call(Job::Request(Request::Scan(scan)), deadline).await? else {
             return Err(Error::NotFresh(WRONG_REPLY.to_owned()));
         };
-        let rows = page.rows.into_iter().map(|row| Row {
+        let rows = page.rows.into_iter().map(|row| ScanRow {
             key: row.key,
             entry: Entry { found: Some(row.found), tier: Tier::Store, age: page.age, log_time: page.log_time },
             is_complete: row.is_complete,

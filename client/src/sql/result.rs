@@ -74,6 +74,6 @@ impl SqlResult {
     }
 
     fn deserialize<T: DeserializeOwned>(&self, values: Vec<SqlValue>) -> Result<T, Error> {
-        T::deserialize(Row { columns: self.columns(), values }).map_err(|error| Error::Json(error.to_string()))
+        T::deserialize(Row { columns: self.columns(), values }).map_err(|error| Error::Encoding(error.to_string()))
     }
 }

@@ -83,7 +83,7 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         value: &T,
     ) -> TransactionWrite<'_> {
-        let json = serde_json::to_vec(value).map_err(|error| Error::Json(error.to_string()));
+        let json = serde_json::to_vec(value).map_err(|error| Error::Encoding(error.to_string()));
         TransactionWrite::new(self, space, copy(key), json.map(|json| Action::Put(json.into())))
     }
 

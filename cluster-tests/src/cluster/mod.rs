@@ -186,7 +186,7 @@ impl Drop for Cluster {
     }
 }
 
-async fn connect(options: freshbound_client::Builder, access: &Access, addresses: Vec<String>) -> Result<Client> {
+async fn connect(options: freshbound_client::ClientBuilder, access: &Access, addresses: Vec<String>) -> Result<Client> {
     let options = options.credentials(access.credentials.clone());
     options.timeout(CALL_TIMEOUT).connect(addresses).await.context("a client could not connect")
 }

@@ -242,7 +242,7 @@ impl Node {
         self.client_with(Client::builder().near_cache_bytes(0)).await
     }
 
-    async fn client_with(&self, options: freshbound_client::Builder) -> Client {
+    async fn client_with(&self, options: freshbound_client::ClientBuilder) -> Client {
         must(connect(options.discovery(false), &self.access, vec![self.listen.clone()]).await)
     }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::{Cluster, Party, eventually};
 use freshbound_client::wire::Wire;
-use freshbound_client::{ByteRange, Cause, Client, Error, Event, Refusal, Space, Tier};
+use freshbound_client::{ByteRange, ChangeCause, Client, Error, Event, Refusal, Space, Tier};
 use freshbound_protocol::message::{Call, FromNode, Greeting, Hello, Reply, Request, Welcome};
 use freshbound_protocol::proof::Proof;
 use freshbound_protocol::time::LogTime;
@@ -156,7 +156,7 @@ async fn a_client_leaves_a_node_that_answers_but_cannot_prove_and_keeps_its_cach
     cluster.network().isolate(cut_off);
     let written = cluster.node(other).client().await.space("default").put("changed", "2").await.unwrap();
 
-    let expected = Event::Changed { key: "changed".into(), version: written.version, cause: Cause::Written };
+    let expected = Event::Changed { key: "changed".into(), version: written.version, cause: ChangeCause::Written };
     assert_eq!(watch.recv().await, Some(Ok(expected)));
     assert_eq!(space.get("changed").await.unwrap().text(), Some("2"));
     assert_eq!(space.get("kept").await.unwrap().tier(), Tier::Near);

@@ -129,7 +129,7 @@ async fn a_space_keeps_to_its_limits_and_may_cache_system_data() {
     let limits = QueryCacheChanges {
         max_results: Some(3),
         max_result_bytes: Some(10_000),
-        includes_system: Some(true),
+        include_system: Some(true),
         max_bytes: None,
     };
     space.alter_query_cache(limits).await.unwrap();

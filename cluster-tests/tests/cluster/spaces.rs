@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cluster_tests::{Cluster, eventually};
 use freshbound_client::{
-    ByteRange, Cause, Entry, Error, Event, Refusal, Slice, SpaceChanges, SpaceOptions, Tier, WhenFull,
+    ByteRange, ChangeCause, Entry, Error, Event, Refusal, Slice, SpaceChanges, SpaceOptions, Tier, WhenFull,
 };
 use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
@@ -111,7 +111,7 @@ async fn a_full_space_refuses_or_evicts_alike_on_every_replica() {
     until_cached(&space, "b", Tier::Near, "123456789").await;
     let mut watch = space.watch(ByteRange::only("b")).await.unwrap();
     let version = space.put("d", "123456789").await.unwrap().version;
-    assert_eq!(watch.recv().await, Some(Ok(Event::Changed { key: "b".into(), version, cause: Cause::Evicted })));
+    assert_eq!(watch.recv().await, Some(Ok(Event::Changed { key: "b".into(), version, cause: ChangeCause::Evicted })));
     assert!(!space.get("b").await.unwrap().exists());
 
     client.alter_space("small", SpaceChanges { quota: Some(Some(20)), ..Default::default() }).await.unwrap();

@@ -60,8 +60,7 @@ impl QueryCacheCommand {
                 out.result(&json!({ "cleared": target.space }), format!("cleared the cached results of space {name}"))
             }
             QueryCacheCommand::Set(Set { mode, max_results, max_bytes, max_result_bytes, include_system }) => {
-                let changes =
-                    QueryCacheChanges { max_results, max_bytes, max_result_bytes, includes_system: include_system };
+                let changes = QueryCacheChanges { max_results, max_bytes, max_result_bytes, include_system };
                 let (mut document, mut lines) = (json!({}), Vec::new());
                 // The limits go first: only they can be refused, and a refused command must change nothing.
                 if changes != QueryCacheChanges::default() {
@@ -81,7 +80,7 @@ impl QueryCacheCommand {
 }
 
 fn print_list(report: &QueryCacheReport, space: &str, node: &str, out: &mut Output) -> Result<(), Failure> {
-    let QueryCacheLimits { max_results, max_bytes, max_result_bytes, includes_system } = report.limits;
+    let QueryCacheLimits { max_results, max_bytes, max_result_bytes, include_system } = report.limits;
     let document = json!({
         "node": node,
         "space": space,
@@ -90,7 +89,7 @@ fn print_list(report: &QueryCacheReport, space: &str, node: &str, out: &mut Outp
             "max_results": max_results,
             "max_bytes": max_bytes,
             "max_result_bytes": max_result_bytes,
-            "include_system": includes_system,
+            "include_system": include_system,
         },
         "results": report.results,
         "bytes": report.bytes,
@@ -106,7 +105,7 @@ fn print_list(report: &QueryCacheReport, space: &str, node: &str, out: &mut Outp
         counted(max_results, "result"),
         format_size(max_bytes),
         format_size(max_result_bytes),
-        if includes_system { "cached" } else { "not cached" },
+        if include_system { "cached" } else { "not cached" },
     );
     if !report.listed.is_empty() {
         let headings = ["ROWS", "SIZE", "HITS", "AGE", "RUN TIME", "QUERY"];

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Entry, Error as ClientError, Field, Fields, Receipt, Refusal, Row, Slice};
+use freshbound_client::{Entry, Error as ClientError, Field, Fields, Receipt, Refusal, ScanRow, Slice};
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 
@@ -147,7 +147,7 @@ impl Scan {
         Ok(())
     }
 
-    fn print(&self, Row { key, entry, is_complete, .. }: &Row, out: &mut Output) -> Result<(), Failure> {
+    fn print(&self, ScanRow { key, entry, is_complete, .. }: &ScanRow, out: &mut Output) -> Result<(), Failure> {
         if self.keys_only {
             return out.result(&json!({ "key": table::json::from_bytes(key) }), escape(key));
         }

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use freshbound_client::socket::Credentials;
-use freshbound_client::{Builder, Client, Error as ClientError, Refusal, Space};
+use freshbound_client::{Client, ClientBuilder, Error as ClientError, Refusal, Space};
 
 use super::Failure;
 use super::access::Access;
@@ -48,7 +48,7 @@ impl Target {
     }
 
     /// A command reads each key once, so a near cache would only cost it a subscription.
-    pub fn builder(&self) -> Result<Builder, Failure> {
+    pub fn builder(&self) -> Result<ClientBuilder, Failure> {
         let builder = Client::builder().discovery(false).near_cache_bytes(0).credentials(self.credentials()?.clone());
         Ok(builder.timeout(self.patience()))
     }

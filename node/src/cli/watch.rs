@@ -1,7 +1,7 @@
 //! `watch`.
 
 use bytes::Bytes;
-use freshbound_client::{ByteRange, Cause, Event};
+use freshbound_client::{ByteRange, ChangeCause, Event};
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 
@@ -40,9 +40,9 @@ fn print(event: Event, out: &mut Output) -> Result<(), Failure> {
     match event {
         Event::Changed { key, version, cause } => {
             let event = match cause {
-                Cause::Deleted => "deleted",
-                Cause::Expired => "expired",
-                Cause::Evicted => "evicted",
+                ChangeCause::Deleted => "deleted",
+                ChangeCause::Expired => "expired",
+                ChangeCause::Evicted => "evicted",
                 _ => "written",
             };
             let document = json!({ "event": event, "key": table::json::from_bytes(&key), "version": version.0 });

@@ -24,7 +24,7 @@ pub(super) fn objection(call: &QueryCall, settings: &Settings, space: &SpaceOutl
         (!call.cache.unwrap_or(mode == QueryCacheMode::On), NotCached::NotRequested),
         (query.is_random(), NotCached::Random),
         (query.reads_the_time(), NotCached::ReadsTime),
-        (query.reads_system_data() && !space.query_cache.includes_system, NotCached::SystemData),
+        (query.reads_system_data() && !space.query_cache.include_system, NotCached::SystemData),
     ];
     objections.into_iter().find_map(|(holds, objection)| holds.then_some(objection))
 }

@@ -10,7 +10,7 @@ use freshbound_protocol::dependency::{Dependencies, Part, Tracker};
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::Refusal;
-use freshbound_protocol::query::Statistics;
+use freshbound_protocol::query::QueryStatistics;
 use freshbound_protocol::range::{ByteRange, Slice, successor};
 use freshbound_protocol::time::LogTime;
 use tokio_util::sync::CancellationToken;
@@ -76,7 +76,7 @@ pub(super) struct Run {
     pub patience: Option<Patience>,
     /// The first deadline of the keys that were read.
     pub deadline: Option<LogTime>,
-    pub statistics: Statistics,
+    pub statistics: QueryStatistics,
     pub count_before_limit: Option<u64>,
     /// Each with what it is about, of which it is the first.
     warnings: Vec<(String, String)>,

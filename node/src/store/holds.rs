@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_protocol::dependency::{Dependencies, MOST_RANGES, Part, Tracker};
-use freshbound_protocol::feed::{Cause, Target};
+use freshbound_protocol::feed::{ChangeCause, Target};
 use freshbound_protocol::id::{SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Intent, Invalidate, Subject};
 use freshbound_protocol::range::ByteRange;
@@ -42,7 +42,7 @@ impl Data {
                 draft.set_hold(&wait_key, Some(clean_wait))?;
             }
             draft.invalidate(match subject {
-                Subject::Key(key) => Target::Key { key, cause: Cause::Deleted },
+                Subject::Key(key) => Target::Key { key, cause: ChangeCause::Deleted },
                 Subject::Tag(key) => Target::Hidden { key },
                 Subject::All => Target::Cleared,
             });
@@ -91,7 +91,7 @@ pub(super) fn target_of_hold(key: &Bytes) -> Result<Target, Fault> {
         }
         let key = Bytes::copy_from_slice(name);
         match kind {
-            KEY => Some(Target::Key { key, cause: Cause::Expired }),
+            KEY => Some(Target::Key { key, cause: ChangeCause::Expired }),
             TAG => Some(Target::Hidden { key }),
             ALL => Some(Target::AnyKey),
             _ => None,

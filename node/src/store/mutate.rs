@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use freshbound_protocol::data::Field;
-use freshbound_protocol::feed::{Cause, Target};
+use freshbound_protocol::feed::{ChangeCause, Target};
 use freshbound_protocol::message::{Action, Condition, Effect, Failure, Mutation, Refusal};
 use freshbound_protocol::range::{ByteRange, successor};
 use freshbound_protocol::time::LogTime;
@@ -73,9 +73,9 @@ impl Draft<'_> {
         self.replace(&key, stored, new.as_ref());
         self.reindex(&key, indexed, new.as_ref(), live.is_some())?;
         self.invalidate(match (new, edit.fields) {
-            (None, _) => Target::Key { key, cause: Cause::Deleted },
+            (None, _) => Target::Key { key, cause: ChangeCause::Deleted },
             (_, Some(ranges)) if live.is_some_and(|head| head.deadline == deadline) => Target::Fields { key, ranges },
-            _ => Target::Key { key, cause: Cause::Written },
+            _ => Target::Key { key, cause: ChangeCause::Written },
         });
         self.check_size()?;
         Ok(edit.effect)

@@ -1,7 +1,7 @@
 //! Expiry and eviction. Both happen as entries are applied, so every replica removes the same keys.
 
 use bytes::Bytes;
-use freshbound_protocol::feed::{Cause, Target};
+use freshbound_protocol::feed::{ChangeCause, Target};
 use freshbound_protocol::id::Version;
 use freshbound_protocol::range::ByteRange;
 use freshbound_protocol::time::LogTime;
@@ -57,7 +57,7 @@ impl Draft<'_> {
         }
         self.space.queue = Some(queue);
         let Some(key) = oldest else { return Ok(false) };
-        self.remove(key, Cause::Evicted)?;
+        self.remove(key, ChangeCause::Evicted)?;
         Ok(true)
     }
 
@@ -67,7 +67,7 @@ impl Draft<'_> {
             self.space.next_to_expire = first.map(|(deadline, key)| (LogTime(deadline), key));
             match self.space.next_to_expire.clone() {
                 Some((deadline, key)) if deadline <= self.data.catalog.time && *budget > 0 => {
-                    self.remove(key, Cause::Expired)?;
+                    self.remove(key, ChangeCause::Expired)?;
                     *budget -= 1;
                 }
                 _ => break,
@@ -76,7 +76,7 @@ impl Draft<'_> {
         Ok(())
     }
 
-    fn remove(&mut self, key: Bytes, cause: Cause) -> Result<(), Fault> {
+    fn remove(&mut self, key: Bytes, cause: ChangeCause) -> Result<(), Fault> {
         let head = self.head(&key)?.ok_or_else(|| Fault::damaged("an index refers to a key that is not there"))?;
         self.unindex(&key, &head)?;
         self.replace(&key, Some(&head), None);

@@ -14,7 +14,7 @@ use bytes::Bytes;
 
 use super::{Cache, Fill, Scope, Ticket};
 use crate::data::{Content, Field, Found};
-use crate::feed::{Cause, Changes, Invalidation, Target};
+use crate::feed::{ChangeCause, Changes, Invalidation, Target};
 use crate::id::{Position, SpaceId, Version};
 use crate::proof::{Ask, Proof};
 use crate::range::{ByteRange, Slice};
@@ -119,7 +119,7 @@ fn record(names: &str) -> Found {
 }
 
 fn written(key: &str) -> Target {
-    Target::Key { key: Bytes::copy_from_slice(key.as_bytes()), cause: Cause::Written }
+    Target::Key { key: Bytes::copy_from_slice(key.as_bytes()), cause: ChangeCause::Written }
 }
 
 fn field_written(key: &str, name: impl AsRef<[u8]>) -> Target {

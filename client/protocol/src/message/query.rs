@@ -158,13 +158,13 @@ pub struct QueryCacheLimits {
     pub max_bytes: u64,
     pub max_result_bytes: u64,
     /// Whether queries on the spaces and the members are cached.
-    pub includes_system: bool,
+    pub include_system: bool,
 }
 
 /// A new space starts with these on every replica, so they are part of the format.
 impl Default for QueryCacheLimits {
     fn default() -> Self {
-        Self { max_results: 1 << 17, max_bytes: 256 << 20, max_result_bytes: 16 << 20, includes_system: false }
+        Self { max_results: 1 << 17, max_bytes: 256 << 20, max_result_bytes: 16 << 20, include_system: false }
     }
 }
 
@@ -174,7 +174,7 @@ pub struct QueryCacheChanges {
     pub max_results: Option<u64>,
     pub max_bytes: Option<u64>,
     pub max_result_bytes: Option<u64>,
-    pub includes_system: Option<bool>,
+    pub include_system: Option<bool>,
 }
 
 impl QueryCacheChanges {
@@ -183,7 +183,7 @@ impl QueryCacheChanges {
             max_results: self.max_results.unwrap_or(limits.max_results),
             max_bytes: self.max_bytes.unwrap_or(limits.max_bytes),
             max_result_bytes: self.max_result_bytes.unwrap_or(limits.max_result_bytes),
-            includes_system: self.includes_system.unwrap_or(limits.includes_system),
+            include_system: self.include_system.unwrap_or(limits.include_system),
         }
     }
 }

@@ -19,7 +19,7 @@ pub struct Findings {
     pub aggregate: Option<Bytes>,
     pub count_before_limit: Option<u64>,
     pub warnings: Vec<String>,
-    pub statistics: Statistics,
+    pub statistics: QueryStatistics,
     /// In place of `rows`, from a PostgreSQL space.
     pub sql: Option<Box<SqlRows>>,
 }
@@ -54,7 +54,7 @@ impl QueryRow {
 
 /// The work of the run that made a result, which a cached result still reports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Statistics {
+pub struct QueryStatistics {
     pub keys_read: u64,
     pub fields_read: u64,
     pub index_entries_read: u64,

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use self::findings::{Findings, QueryRow, Statistics};
+pub use self::findings::{Findings, QueryRow, QueryStatistics};
 pub use self::sql::{Column, Form, Sql, SqlRows};
 pub use self::term::{Filter, Operand, Place, Predicate, Span, Term};
 use crate::codec::{self, counted};

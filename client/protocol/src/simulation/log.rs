@@ -8,7 +8,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 
 use crate::data::{Content, Field, Found};
-use crate::feed::{Cause, Changes, Invalidation, Target};
+use crate::feed::{ChangeCause, Changes, Invalidation, Target};
 use crate::id::{Position, SpaceId, Version};
 use crate::range::{ByteRange, Slice};
 use crate::time::LogTime;
@@ -193,7 +193,7 @@ impl Log {
         let (logged, version) = (self.latest().changes.time, Version(self.last_version));
         let is_due = state.values().any(|stored| stored.is_expired(self.time_at(now)));
         let removed = state.extract_if(.., |_, stored| stored.is_expired(logged)).map(|(key, _)| {
-            let target = Target::Key { key: key.bytes(), cause: Cause::Expired };
+            let target = Target::Key { key: key.bytes(), cause: ChangeCause::Expired };
             Invalidation { space: key.space, target, version, writer: None }
         });
         let removed = removed.collect();
@@ -224,11 +224,11 @@ impl Log {
             (Action::Put { is_record, ttl_micros }, _) => {
                 let fields = is_record.then(|| (0..FIELD_NAMES).map(|name| (name, version)).collect());
                 store(fields, ttl_micros.map(|ttl| time.0 + ttl));
-                whole(Cause::Written)
+                whole(ChangeCause::Written)
             }
             (Action::SetField(name), None) => {
                 store(Some(BTreeMap::from([(name, version)])), None);
-                whole(Cause::Written)
+                whole(ChangeCause::Written)
             }
             (Action::SetField(name), Some((mut fields, deadline))) => {
                 fields.insert(name, version);
@@ -242,7 +242,7 @@ impl Log {
             }
             (Action::DeleteField(_) | Action::Delete, _) => {
                 state.remove(&key);
-                whole(Cause::Deleted)
+                whole(ChangeCause::Deleted)
             }
             (Action::ClearSpace, _) => {
                 state.retain(|other, _| other.space != key.space);

@@ -46,7 +46,7 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Codec<K, V> {
 impl<K, V> Codec<K, V> {
     /// What invalidations call the key, and its slot. The first is its JSON, or for text just that text.
     pub fn names(&self, key: &K) -> Result<(Bytes, Bytes), Error> {
-        let json = (self.key_as_json)(key).map_err(|error| Error::Json(error.to_string()))?;
+        let json = (self.key_as_json)(key).map_err(|error| Error::Encoding(error.to_string()))?;
         let mut slot = [&self.types[..], &json].concat();
         if json.windows(4).any(|text| text == b"null") {
             slot.extend(BuildHasherDefault::<DefaultHasher>::new().hash_one((self.key_by_position)(key)).to_be_bytes());
@@ -58,7 +58,7 @@ impl<K, V> Codec<K, V> {
     }
 
     pub fn encode(&self, value: &V) -> Result<Bytes, Error> {
-        let encoded = (self.encode)(value).map_err(Error::Json)?;
+        let encoded = (self.encode)(value).map_err(Error::Encoding)?;
         VALUE_BYTES.check(encoded.len())?;
         Ok(encoded.into())
     }

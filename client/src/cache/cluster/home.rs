@@ -115,7 +115,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let unkept = unkept(&made, index);
         match self.hand_in(kind, key, made, lease).await {
             Ok(Verdict::Accepted(fetched) | Verdict::Preceded(Some(fetched))) => return fetched,
-            Err(error @ (Error::Json(_) | Error::Refused(_))) => {
+            Err(error @ (Error::Encoding(_) | Error::Refused(_))) => {
                 tracing::warn!(space = self.space.name(), "a loaded value cannot be cached: {error}");
             }
             _ => {}

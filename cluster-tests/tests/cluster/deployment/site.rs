@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use cluster_tests::{Authority, Cli, PATIENCE, Running, Subnet, eventually, http};
-use freshbound_client::{Builder, Client, Error, Refusal, Role};
+use freshbound_client::{Client, ClientBuilder, Error, Refusal, Role};
 use futures_util::future::join_all;
 use tempfile::TempDir;
 
@@ -138,7 +138,7 @@ impl Site {
         }
     }
 
-    fn builder(&self, node: usize) -> Builder {
+    fn builder(&self, node: usize) -> ClientBuilder {
         let has_tls = self.workloads[node].files.iter().any(|(_, content)| matches!(content, Content::Key));
         let builder = Client::builder().discovery(false).timeout(PATIENCE / 4);
         if has_tls { builder.tls(self.authority.client()) } else { builder }

@@ -1,7 +1,7 @@
 //! Durable writes by one writer and by many, and reads from each tier.
 
 use bytes::Bytes;
-use freshbound_client::{Action, Builder, Error as ClientError, Space, Tier};
+use freshbound_client::{Action, ClientBuilder, Error as ClientError, Space, Tier};
 use serde_json::json;
 
 use super::data::{self, CHUNK_BYTES, CHUNK_KEYS, key, mutation};
@@ -12,7 +12,12 @@ use crate::cli::output::{self, counted, rough_size};
 
 const NEAR_CACHE_BYTES: u64 = 256 << 20;
 
-pub(super) async fn run(bench: &Bench, space: &Space, builder: Builder, nodes: &[String]) -> Result<Report, Failure> {
+pub(super) async fn run(
+    bench: &Bench,
+    space: &Space,
+    builder: ClientBuilder,
+    nodes: &[String],
+) -> Result<Report, Failure> {
     let workload = Workload {
         keys: bench.keys.into(),
         value: bench.value(),

@@ -14,7 +14,7 @@ use std::iter::repeat_with;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Builder, Client, Space, SpaceOptions};
+use freshbound_client::{Client, ClientBuilder, Space, SpaceOptions};
 use freshbound_protocol::limits::VALUE_BYTES;
 use serde_json::Value;
 
@@ -86,7 +86,12 @@ impl Bench {
     }
 
     /// The space, on each of the connections that the writers share.
-    async fn connections(&self, space: &Space, builder: &Builder, nodes: &[String]) -> Result<Vec<Space>, Failure> {
+    async fn connections(
+        &self,
+        space: &Space,
+        builder: &ClientBuilder,
+        nodes: &[String],
+    ) -> Result<Vec<Space>, Failure> {
         let mut connections = vec![space.clone()];
         for _ in 1..self.connections.min(self.writers) {
             connections.push(builder.clone().connect(nodes).await?.space(space.name()));

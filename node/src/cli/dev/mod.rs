@@ -9,7 +9,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use freshbound_client::Builder;
+use freshbound_client::ClientBuilder;
 use futures_util::future::{join_all, select_all, try_join_all};
 use serde_json::{Value, json};
 
@@ -154,7 +154,7 @@ fn free_address(port: u16) -> Result<String, Failure> {
     }
 }
 
-async fn await_service(probe: &Builder, address: &str, dir: &Path) -> Result<(), Failure> {
+async fn await_service(probe: &ClientBuilder, address: &str, dir: &Path) -> Result<(), Failure> {
     let deadline = tokio::time::Instant::now() + START_TIMEOUT;
     loop {
         match async { prove_quorum(&probe.clone().connect([address]).await?).await }.await {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::feed::{Cause, Target as Changed};
+use freshbound_protocol::feed::{ChangeCause, Target as Changed};
 use freshbound_protocol::message::{Explanation, Holding, Inspected, Inspection, LastChange};
 use serde_json::{Value, json};
 
@@ -109,9 +109,9 @@ fn change_text(LastChange { invalidation, index, ago }: &LastChange) -> String {
 
 fn cause(changed: &Changed) -> &'static str {
     match changed {
-        Changed::Key { cause: Cause::Deleted, .. } => "deleted",
-        Changed::Key { cause: Cause::Expired, .. } => "expired",
-        Changed::Key { cause: Cause::Evicted, .. } => "evicted",
+        Changed::Key { cause: ChangeCause::Deleted, .. } => "deleted",
+        Changed::Key { cause: ChangeCause::Expired, .. } => "expired",
+        Changed::Key { cause: ChangeCause::Evicted, .. } => "evicted",
         Changed::Key { .. } => "written",
         Changed::Fields { .. } => "fields_written",
         Changed::Cleared => "space_cleared",

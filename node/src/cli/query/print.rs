@@ -1,7 +1,7 @@
 //! A query's result, as text and as JSON.
 
 use bytes::Bytes;
-use freshbound_client::{Kind, Query, QueryResult, QueryRow, Statistics};
+use freshbound_client::{Kind, Query, QueryResult, QueryRow, QueryStatistics};
 use freshbound_protocol::query::Output as Returned;
 use serde_json::{Value, json};
 
@@ -54,7 +54,7 @@ fn document(query: &Query, result: &QueryResult) -> Value {
         Returned::Sum(term) | Returned::Min(term) | Returned::Max(term) if term.kind == Kind::Number
     );
     let aggregate = |value| exact_number(value).filter(|_| is_number).unwrap_or_else(|| from_bytes(value));
-    let Statistics { keys_read, fields_read, index_entries_read, filtered_out, dangling, run_time } =
+    let QueryStatistics { keys_read, fields_read, index_entries_read, filtered_out, dangling, run_time } =
         result.statistics();
     json!({
         "rows": result.rows().iter().map(row_document).collect::<Value>(),

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use freshbound_client::{
-    Builder, ByteRange, Client, EdgeStatus, Error as ClientError, Member, NodeStatus, ObjectStatus, Role,
+    ByteRange, Client, ClientBuilder, EdgeStatus, Error as ClientError, Member, NodeStatus, ObjectStatus, Role,
 };
 use futures_util::future::join_all;
 use serde_json::{Value, json};
@@ -90,7 +90,7 @@ pub(super) async fn prove_quorum(client: &Client) -> Result<(), ClientError> {
     client.space("default").scan(ByteRange::between("", "")).strong().await.map(drop)
 }
 
-async fn ask(address: &str, builder: Builder) -> Result<Answer, ClientError> {
+async fn ask(address: &str, builder: ClientBuilder) -> Result<Answer, ClientError> {
     let client = builder.connect([address]).await?;
     let has_quorum = prove_quorum(&client).await.is_ok();
     Ok(Answer { status: client.status().await?, client, has_quorum })

@@ -16,7 +16,7 @@ use freshbound_protocol::dependency::{Dependencies, MOST_RANGES, Part, Tracker};
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{NotCached, StreamState};
 use freshbound_protocol::planted::Bug;
-use freshbound_protocol::query::{Findings, Sql, SqlRows, Statistics};
+use freshbound_protocol::query::{Findings, QueryStatistics, Sql, SqlRows};
 use freshbound_protocol::range::ByteRange;
 use serde::Deserialize;
 use tokio::time::Instant;
@@ -146,7 +146,7 @@ impl Reader {
                 tables.map(|tables| depend_on(space, tables, row)).map_err(|obstacle| obstacle.kind)
             }
         };
-        let statistics = Statistics { run_time, ..Statistics::default() };
+        let statistics = QueryStatistics { run_time, ..QueryStatistics::default() };
         let findings = Findings { count, statistics, sql: Some(Box::new(sql)), ..Findings::default() };
         Ok(Outcome { findings, dependencies })
     }

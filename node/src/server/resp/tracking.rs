@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use freshbound_client::clock;
-use freshbound_protocol::feed::{Cause, Changes, History, Invalidation, Target};
+use freshbound_protocol::feed::{ChangeCause, Changes, History, Invalidation, Target};
 use freshbound_protocol::id::{Position, SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Right, Rights};
 use tokio::sync::watch;
@@ -199,7 +199,7 @@ impl<'a> Tracking<'a> {
             // The schema no longer says which space it was.
             Target::Dropped => Some(Effect::Everything),
             _ if !self.databases.ids.contains(&invalidation.space) => None,
-            Target::Key { key, cause: Cause::Evicted } => Some(Effect::Key { key, is_told: true }),
+            Target::Key { key, cause: ChangeCause::Evicted } => Some(Effect::Key { key, is_told: true }),
             Target::Key { key, .. } | Target::Fields { key, .. } => Some(Effect::Key { key, is_told: !is_skipped }),
             Target::AnyKey | Target::Cleared => Some(Effect::Everything),
             Target::Settings | Target::Hidden { .. } | Target::Results => None,

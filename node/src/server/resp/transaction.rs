@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use freshbound_protocol::feed::{Cause, Invalidation, Target};
+use freshbound_protocol::feed::{ChangeCause, Invalidation, Target};
 use freshbound_protocol::id::Version;
 use freshbound_protocol::limits::Limit;
 use freshbound_protocol::message::{About, Guard, Program, Refusal, Size, Step};
@@ -117,7 +117,7 @@ impl Watches {
             &invalidation.target,
             ids.iter().position(|&id| id == Some(invalidation.space)),
         ) {
-            (Target::Key { key, cause: Cause::Written }, Some(database)) => {
+            (Target::Key { key, cause: ChangeCause::Written }, Some(database)) => {
                 let watch = self.keys.get(&(database, key.clone()));
                 watch.is_some_and(|watch| watch.version.is_none() && watch.since < index)
             }

@@ -14,7 +14,7 @@ mod tests;
 
 use bytes::Bytes;
 use freshbound_protocol::data::Field;
-use freshbound_protocol::feed::{Cause, Target};
+use freshbound_protocol::feed::{ChangeCause, Target};
 use freshbound_protocol::id::{Version, WriterId};
 use freshbound_protocol::limits::SPACES;
 use freshbound_protocol::message::{
@@ -143,9 +143,9 @@ impl Data {
         draft.set_row(space.shelf.heads().key(&from), None);
         draft.space.keys -= 1;
         draft.space.bytes -= from.len() as u64 + moved.head.bytes();
-        draft.invalidate(Target::Key { key: from, cause: Cause::Deleted });
+        draft.invalidate(Target::Key { key: from, cause: ChangeCause::Deleted });
         draft.replace(&to, replaced.as_ref().map(|old| &old.head), Some(&moved.head));
-        draft.invalidate(Target::Key { key: to.clone(), cause: Cause::Written });
+        draft.invalidate(Target::Key { key: to.clone(), cause: ChangeCause::Written });
         draft.act(to, Action::SetFields(Attributes { version: draft.version, ..moved.attributes }.fields()))?;
         draft.count_content(replaced.as_ref(), 0);
         let version = draft.commit(space_name);

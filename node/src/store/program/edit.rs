@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use freshbound_protocol::data::Field;
-use freshbound_protocol::feed::{Cause, Target};
+use freshbound_protocol::feed::{ChangeCause, Target};
 use freshbound_protocol::limits::VALUE_BYTES;
 use freshbound_protocol::message::{Action, Edit, Life, Misfit, Seen};
 use freshbound_protocol::range::ByteRange;
@@ -54,7 +54,7 @@ impl Draft<'_> {
                     self.change(&slot, Action::Put(value.clone()), *life)?;
                     // Nothing is stored past its deadline, but to a client that watches the key it was written.
                     if matches!(life, Life::Until(_)) && !slot.is_live && !self.slot(key)?.is_live {
-                        self.invalidate(Target::Key { key: key.clone(), cause: Cause::Written });
+                        self.invalidate(Target::Key { key: key.clone(), cause: ChangeCause::Written });
                     }
                 }
                 Ok(seen)
@@ -235,13 +235,13 @@ impl Draft<'_> {
         self.unindex(source, head)?;
         self.lift(source, head);
         self.set_row(self.space.shelf.heads().key(source), None);
-        self.invalidate(Target::Key { key: source.clone(), cause: Cause::Deleted });
+        self.invalidate(Target::Key { key: source.clone(), cause: ChangeCause::Deleted });
 
         let (indexed, moved) =
             (self.indexed_values(to.stored.as_ref(), None)?, Head { version: self.version, ..head.clone() });
         self.replace(key, to.stored.as_ref(), Some(&moved));
         self.reindex(key, indexed, Some(&moved), to.is_live)?;
-        self.invalidate(Target::Key { key: key.clone(), cause: Cause::Written });
+        self.invalidate(Target::Key { key: key.clone(), cause: ChangeCause::Written });
         Ok(true.into())
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use freshbound_protocol::dependency::Part;
-use freshbound_protocol::feed::{Cause, Changes, Target};
+use freshbound_protocol::feed::{ChangeCause, Changes, Target};
 use freshbound_protocol::id::Position;
 use freshbound_protocol::range::ByteRange;
 
@@ -40,7 +40,7 @@ fn each_kind_of_invalidation_drops_what_it_touches_for_good() {
     let fields = |name| Target::Fields { key: own("k"), ranges: vec![ByteRange::only(name)] };
     let (n, v) = (Not, Verified);
     for (target, expected) in [
-        (Target::Key { key: own("k"), cause: Cause::Deleted }, [n, v, n, v, v, v, v]),
+        (Target::Key { key: own("k"), cause: ChangeCause::Deleted }, [n, v, n, v, v, v, v]),
         (fields("f"), [n, v, n, v, v, v, v]),
         (fields("g"), [n, v, v, v, v, v, v]),
         (Target::Hidden { key: own("k") }, [v, v, v, n, v, v, v]),
@@ -209,7 +209,7 @@ fn names_with_one_digest_never_answer_for_each_other() {
         rig.fill(&names[1..], size);
         assert_eq!(rig.all_held(&names), [Not, Verified]);
         rig.fill(&names[..1], size);
-        rig.apply([change(SPACE, Target::Key { key: one.clone(), cause: Cause::Written })]);
+        rig.apply([change(SPACE, Target::Key { key: one.clone(), cause: ChangeCause::Written })]);
         assert_eq!((rig.all_held(&names), rig.status(0).damaged), ([Not, Not], 0));
     }
 }

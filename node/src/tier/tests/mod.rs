@@ -15,7 +15,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::dependency::{Dependencies, Part, Tracker};
-use freshbound_protocol::feed::{Cause, Changes, History, Invalidation, Target};
+use freshbound_protocol::feed::{ChangeCause, Changes, History, Invalidation, Target};
 use freshbound_protocol::id::{ClusterId, Position, SpaceId, Version};
 use freshbound_protocol::message::DirectoryStatus;
 use freshbound_protocol::range::ByteRange;
@@ -215,5 +215,5 @@ fn change(space: SpaceId, target: Target) -> Invalidation {
 }
 
 fn written(key: impl ToString) -> Invalidation {
-    change(SPACE, Target::Key { key: own(key), cause: Cause::Written })
+    change(SPACE, Target::Key { key: own(key), cause: ChangeCause::Written })
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::dependency::{Dependencies, Part, Tracker};
-use freshbound_protocol::feed::{Cause, Changes, Invalidation, Target};
+use freshbound_protocol::feed::{ChangeCause, Changes, Invalidation, Target};
 use freshbound_protocol::id::{ClusterId, Position, SpaceId};
 use freshbound_protocol::range::ByteRange;
 use parking_lot::Mutex;
@@ -93,7 +93,7 @@ fn invalidation(random: &mut Rng) -> Invalidation {
         4 => Target::Settings,
         5..15 => Target::Hidden { key },
         15..30 => Target::Fields { key, ranges: vec![ByteRange::only(letter(random))] },
-        _ => Target::Key { key, cause: Cause::Written },
+        _ => Target::Key { key, cause: ChangeCause::Written },
     };
     change(space(random), target)
 }

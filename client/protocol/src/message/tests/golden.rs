@@ -22,7 +22,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::data::{Content, Field, Found, Tier};
-use crate::feed::{Cause, Changes, Invalidation, Target};
+use crate::feed::{ChangeCause, Changes, Invalidation, Target};
 use crate::id::{ClusterId, CopyId, CursorId, NodeId, Position, Receipt, SpaceId, TransactionId, Version, WriterId};
 use crate::message::{
     Action, Admin, Answer, Answers, CacheStatus, Call, Caller, Command, Commit, Committed, Condition, Delivered,
@@ -154,7 +154,7 @@ pub(super) fn commands() -> Table<Command> {
         max_results: Some(4),
         max_bytes: Some(5),
         max_result_bytes: Some(6),
-        includes_system: Some(false),
+        include_system: Some(false),
     };
     vec![
         (Command::Mutate { space: "s".into(), mutations: vec![mutation] }, "00 01 's 01 01 'k 0206 010203 04"),
@@ -226,7 +226,7 @@ pub(super) fn from_node() -> Table<FromNode> {
 
 pub(super) fn targets() -> Table<Target> {
     vec![
-        (Target::Key { key: KEY, cause: Cause::Expired }, "00 01 'k 02"),
+        (Target::Key { key: KEY, cause: ChangeCause::Expired }, "00 01 'k 02"),
         (Target::Fields { key: KEY, ranges: vec![ByteRange::only("f")] }, "01 01 'k 01 01 'f 01 02 'f 00"),
         (Target::AnyKey, "02"),
         (Target::Cleared, "03"),
@@ -403,7 +403,12 @@ fn every_request_is_pinned() {
 fn the_feed_is_pinned() {
     pin_variants(from_node());
     pin_variants(targets());
-    pin_variants(vec![(Cause::Written, "00"), (Cause::Deleted, "01"), (Cause::Expired, "02"), (Cause::Evicted, "03")]);
+    pin_variants(vec![
+        (ChangeCause::Written, "00"),
+        (ChangeCause::Deleted, "01"),
+        (ChangeCause::Expired, "02"),
+        (ChangeCause::Evicted, "03"),
+    ]);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use super::{Read, dependencies, name, presence};
 use crate::cache::dependents::Dependents;
 use crate::cache::tests::{Holder, NOW, OTHER_SPACE, SPACE, field_written, written};
 use crate::dependency::{Dependencies, Part};
-use crate::feed::{Cause, Changes, HEAVIEST_CHANGES, Invalidation, Target};
+use crate::feed::{ChangeCause, Changes, HEAVIEST_CHANGES, Invalidation, Target};
 use crate::id::{SpaceId, Version};
 use crate::range::ByteRange;
 
@@ -40,7 +40,7 @@ fn assert_dropped_only_by(reads: &[Read], space: SpaceId, dropping: &[Target], s
 
 #[test]
 fn the_presence_of_a_key_depends_on_none_of_its_fields() {
-    let causes = [Cause::Written, Cause::Deleted, Cause::Expired, Cause::Evicted];
+    let causes = [ChangeCause::Written, ChangeCause::Deleted, ChangeCause::Expired, ChangeCause::Evicted];
     assert_dropped_only_by(
         &[presence("b")],
         SPACE,
@@ -160,7 +160,7 @@ fn random_read(random: &mut Rng) -> Read {
 fn random_change(random: &mut Rng) -> Invalidation {
     let key = random_name(random);
     let target = match random.u8(..4) {
-        0 => Target::Key { key, cause: Cause::Written },
+        0 => Target::Key { key, cause: ChangeCause::Written },
         1 => Target::Hidden { key },
         _ => Target::Fields { key, ranges: (0..random.usize(..4)).map(|_| random_range(random)).collect() },
     };

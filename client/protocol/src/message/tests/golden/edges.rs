@@ -14,7 +14,7 @@ use crate::range::{ByteRange, Slice};
 use crate::time::LogTime;
 
 pub fn outline() -> Outline {
-    let query_cache = QueryCacheLimits { max_results: 4, max_bytes: 5, max_result_bytes: 6, includes_system: true };
+    let query_cache = QueryCacheLimits { max_results: 4, max_bytes: 5, max_result_bytes: 6, include_system: true };
     Outline {
         index: 7,
         spaces: [("s".into(), SpaceOutline { id: SpaceId(3), options: OPTIONS, query_cache })].into(),

@@ -14,7 +14,7 @@ use crate::message::{
 };
 use crate::order::Kind;
 use crate::query::{
-    Findings, Operand, Output, Place, Predicate, Query, QueryRow, Source, Span, Sql, Statistics, Step, Term,
+    Findings, Operand, Output, Place, Predicate, Query, QueryRow, QueryStatistics, Source, Span, Sql, Step, Term,
 };
 use crate::range::ByteRange;
 use crate::time::LogTime;
@@ -29,7 +29,7 @@ pub fn answer(delivered: Delivered) -> QueryAnswer {
 }
 
 pub fn report() -> QueryCacheReport {
-    let limits = QueryCacheLimits { max_results: 4, max_bytes: 5, max_result_bytes: 6, includes_system: true };
+    let limits = QueryCacheLimits { max_results: 4, max_bytes: 5, max_result_bytes: 6, include_system: true };
     let listed = CachedQuery { query: "q".into(), count: 9, bytes: 10, hits: 11, age: SPAN, run_time: SPAN * 2 };
     QueryCacheReport { mode: QueryCacheMode::Demand, limits, results: 7, bytes: 8, listed: vec![listed] }
 }
@@ -93,7 +93,7 @@ pub fn deliveries() -> Table<Delivery> {
 }
 
 pub fn delivered() -> Table<Delivered> {
-    let statistics = Statistics {
+    let statistics = QueryStatistics {
         keys_read: 10,
         fields_read: 11,
         index_entries_read: 12,
