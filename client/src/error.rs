@@ -77,6 +77,7 @@ fn describe(current: Option<Version>) -> String {
     current.map_or_else(|| "does not exist".to_owned(), |version| format!("is at version {version}"))
 }
 
+#[doc(hidden)]
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         match failure {
@@ -107,3 +108,7 @@ impl From<Error> for io::Error {
 
 /// Stands in for a cause when a node answers with the wrong kind of reply.
 pub(crate) const WRONG_REPLY: &str = "the node's reply does not match the request";
+
+pub(crate) fn wrong_reply() -> Error {
+    Error::Unavailable(WRONG_REPLY.to_owned())
+}

@@ -7,7 +7,7 @@ use freshbound_protocol::message::{
 };
 
 use crate::driver::Job;
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 use crate::space::Space;
 use crate::write::Written;
 
@@ -43,7 +43,7 @@ impl Space {
     pub async fn indexes(&self) -> Result<Vec<IndexInfo>, Error> {
         match self.request(Request::Indexes { space: self.name().to_owned() }).await? {
             Reply::Indexes(indexes) => Ok(indexes),
-            _ => Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+            _ => Err(wrong_reply()),
         }
     }
 
@@ -55,7 +55,7 @@ impl Space {
     pub async fn query_cache(&self) -> Result<QueryCacheReport, Error> {
         match self.request(Request::QueryCache { space: self.name().to_owned() }).await? {
             Reply::QueryCache(report) => Ok(report),
-            _ => Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+            _ => Err(wrong_reply()),
         }
     }
 

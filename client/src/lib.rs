@@ -20,54 +20,49 @@
 //! hit only while it holds proof that none is missing. It finds the other nodes, and moves to one when its own
 //! fails or cannot prove freshness.
 
-mod backup;
+// Much of what nodes share with the client has no other caller.
+#![cfg_attr(not(feature = "internal"), allow(dead_code))]
+
 mod cache;
 mod client;
-#[doc(hidden)]
-pub mod clock;
+mod clock;
 mod driver;
 mod error;
-#[doc(hidden)]
-pub mod flights;
+mod flights;
 mod index;
+#[cfg(feature = "internal")]
 #[doc(hidden)]
-pub mod link;
+pub mod internal;
+mod link;
 mod near;
 mod objects;
 mod query;
 mod read;
 mod recording;
-#[doc(hidden)]
-pub mod relay;
-#[doc(hidden)]
-pub mod socket;
+mod relay;
+mod socket;
 mod space;
+mod spaces;
 mod sql;
 mod table;
 #[cfg(feature = "tls")]
-#[doc(hidden)]
-pub mod tls;
-mod tokens;
+mod tls;
 mod transaction;
 mod watch;
-#[doc(hidden)]
-pub mod wire;
+mod wire;
 mod write;
 
 pub use bytes::Bytes;
 pub use freshbound_protocol::cache::Occupancy;
-pub use freshbound_protocol::data::{Content, Field, Fields, Tier};
+pub use freshbound_protocol::data::{Field, Fields, Tier};
 pub use freshbound_protocol::feed::ChangeCause;
-pub use freshbound_protocol::id::{ClusterId, NodeId, ParseReceiptError, Receipt, SpaceId, Version};
+pub use freshbound_protocol::id::{ParseReceiptError, Receipt, Version};
 pub use freshbound_protocol::message::{
-    Action, CacheStatus, CachedQuery, Condition, Database, DirectoryState, DirectoryStatus, DiskStatus, EdgeStatus,
-    Effect, Ended, IndexDefinition, IndexInfo, IndexState, Leftover, LoaderStatus, Matches, Member, Mutation,
-    NodeStatus, NotCached, ObjectStatus, OpenTransactions, PostgresStatus, QueryCacheChanges, QueryCacheLimits,
-    QueryCacheMode, QueryCacheReport, QueryStatus, Refusal, Right, Rights, Role, Setting, SpaceChanges, SpaceInfo,
-    SpaceOptions, SpaceSource, Subject, TransactionStatus, Warming, WhenFull,
+    CachedQuery, Database, Effect, Ended, IndexDefinition, IndexInfo, IndexState, Matches, Mutation, NotCached,
+    PostgresStatus, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport, Refusal, Right,
+    SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, Subject, TransactionStatus, Warming, WhenFull,
 };
-pub use freshbound_protocol::order::Kind;
-pub use freshbound_protocol::query::{Column, Filter, Form, Operand, Query, QueryRow, QueryStatistics, Span, Term};
+pub use freshbound_protocol::query::{Column, Filter, Operand, Query, QueryRow, QueryStatistics, Span, Term};
 pub use freshbound_protocol::range::{ByteRange, Slice};
 
 pub use crate::cache::{
@@ -80,9 +75,7 @@ pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Scan, ScanRow};
 pub use crate::space::Space;
 pub use crate::sql::{Parameter, RunSql, SqlResult, SqlValue};
-pub use crate::table::{
-    CacheStatistics, Clock, FakeClock, MemoryPressure, Removal, RemovalCause, SystemMemory, WeakKey,
-};
+pub use crate::table::{CacheStatistics, Clock, FakeClock, MemoryPressure, Removal, RemovalCause, WeakKey};
 #[cfg(feature = "tls")]
 pub use crate::tls::{Tls, TlsError};
 pub use crate::transaction::{Begin, Transaction, TransactionGet, TransactionQuery, TransactionWrite};

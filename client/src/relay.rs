@@ -14,8 +14,7 @@ use freshbound_protocol::time::LogTime;
 use tokio::time::Instant;
 
 use crate::driver::{Addresses, Handle, Job};
-use crate::near::Near;
-pub use crate::near::Proofs;
+use crate::near::{Near, Proofs};
 use crate::socket::Credentials;
 
 /// The edge, as its driver sees it. Nothing here may block.

@@ -16,7 +16,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::driver::{Handle, Job};
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 use crate::near::SpaceState;
 use crate::query::RunQuery;
 use crate::read::{Get, GetMany, Scan};
@@ -160,7 +160,7 @@ impl Space {
         let request = Request::Warm(Box::new(Warm { read, warming }));
         match self.handle.call(Job::Request(request), self.handle.deadline(None)).await? {
             Reply::Warmed(sizes) => Ok(sizes),
-            _ => Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+            _ => Err(wrong_reply()),
         }
     }
 

@@ -32,34 +32,15 @@ pub enum TlsError {
     Unusable(String),
 }
 
-impl From<rustls::Error> for TlsError {
-    fn from(error: rustls::Error) -> Self {
-        match error {
-            rustls::Error::InconsistentKeys(_) => TlsError::WrongKey,
-            other => TlsError::Unusable(other.to_string()),
-        }
-    }
-}
-
 impl Tls {
     /// Trusts the authorities in `ca_pem`, and no others.
     pub fn trusting(ca_pem: &[u8]) -> Result<Self, TlsError> {
-        Self::from_parts(authorities(ca_pem)?, None)
+        client(authorities(ca_pem)?, None)
     }
 
     /// The same, with a certificate for nodes that ask for one.
     pub fn mutual(ca_pem: &[u8], certificate_pem: &[u8], key_pem: &[u8]) -> Result<Self, TlsError> {
-        Self::from_parts(authorities(ca_pem)?, Some(identity(certificate_pem, key_pem)?))
-    }
-
-    #[doc(hidden)]
-    pub fn from_parts(roots: RootCertStore, identity: Option<Arc<SingleCertAndKey>>) -> Result<Self, TlsError> {
-        let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-        let builder = builder.with_root_certificates(roots);
-        Ok(Self::from(match identity {
-            Some(identity) => builder.with_client_cert_resolver(identity),
-            None => builder.with_no_client_auth(),
-        }))
+        client(authorities(ca_pem)?, Some(identity(certificate_pem, key_pem)?))
     }
 
     /// Takes renewed certificates. Every client that was given a clone uses them for its next connection.
@@ -99,19 +80,35 @@ pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
+pub fn client(roots: RootCertStore, identity: Option<Arc<SingleCertAndKey>>) -> Result<Tls, TlsError> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(unusable)?.with_root_certificates(roots);
+    Ok(Tls::from(match identity {
+        Some(identity) => builder.with_client_cert_resolver(identity),
+        None => builder.with_no_client_auth(),
+    }))
+}
+
 pub fn authorities(pem: &[u8]) -> Result<RootCertStore, TlsError> {
     let mut roots = RootCertStore::empty();
-    certificates(pem)?.into_iter().try_for_each(|certificate| roots.add(certificate))?;
+    certificates(pem)?.into_iter().try_for_each(|certificate| roots.add(certificate)).map_err(unusable)?;
     Ok(roots)
 }
 
 pub fn identity(certificate_pem: &[u8], key_pem: &[u8]) -> Result<Arc<SingleCertAndKey>, TlsError> {
     let chain = certificates(certificate_pem)?;
     let key = PrivateKeyDer::from_pem_slice(key_pem).map_err(|_| TlsError::NoKey)?;
-    Ok(Arc::new(CertifiedKey::from_der(chain, key, &provider())?.into()))
+    Ok(Arc::new(CertifiedKey::from_der(chain, key, &provider()).map_err(unusable)?.into()))
 }
 
 fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(pem).map(Result::ok).collect();
     all.filter(|all| !all.is_empty()).ok_or(TlsError::NoCertificate)
+}
+
+fn unusable(error: rustls::Error) -> TlsError {
+    match error {
+        rustls::Error::InconsistentKeys(_) => TlsError::WrongKey,
+        other => TlsError::Unusable(other.to_string()),
+    }
 }

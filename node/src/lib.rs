@@ -1,4 +1,5 @@
-//! A Freshbound node, and the command line around it. Applications use the `freshbound-client` crate instead.
+//! A Freshbound node, and the command line around it. This library is for the binary and its tests, and any release may
+//! change it. Applications use the `freshbound-client` crate instead.
 //!
 //! Imports run one way, in the order that `layers.rs` lists and checks.
 

@@ -1,5 +1,8 @@
 //! What Freshbound's nodes and clients agree on: the messages between them, and the rules that keep a cache fresh.
 //!
+//! This crate is not for applications, and any release may change its API. They use `freshbound-client`, which
+//! re-exports the types that they need. What those show in its documentation is stable, so the rest is `doc(hidden)`.
+//!
 //! Every node and client is a *holder*. It carries out the invalidations of the [`feed`] in log order, keeps a
 //! [`proof`] of the last moment at which none was missing, and admits fills to its [`cache`] by ticket.
 //!

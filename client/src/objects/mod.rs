@@ -28,7 +28,7 @@ use self::lease::Hold;
 pub(crate) use self::lease::Leases;
 pub use self::reader::ObjectReader;
 pub use self::writer::ObjectWriter;
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 use crate::space::Space;
 use crate::write::Written;
 use crate::{Client, recording};
@@ -265,10 +265,6 @@ impl Objects {
     fn name(&self) -> String {
         self.space.name().to_owned()
     }
-}
-
-fn wrong_reply() -> Error {
-    Error::Unavailable(WRONG_REPLY.to_owned())
 }
 
 /// What a reader or a writer waits for. It runs by itself: a future that its owner stopped polling could keep a lock or

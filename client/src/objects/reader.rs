@@ -19,8 +19,8 @@ use tokio::io::{AsyncBufRead, AsyncRead, AsyncSeek, ReadBuf};
 
 use super::layout::{Layout, ObjectInfo, locate};
 use super::lease::Hold;
-use super::{CALLS_AT_ONCE, Objects, Task, wrong_reply};
-use crate::error::Error;
+use super::{CALLS_AT_ONCE, Objects, Task};
+use crate::error::{Error, wrong_reply};
 use crate::watch::Watch;
 
 const SMALLEST_CHUNK: usize = 16 << 10;

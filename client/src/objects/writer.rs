@@ -18,8 +18,8 @@ use tokio::io::{AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
 use super::layout::{Layout, locate};
 use super::lease::Hold;
 use super::reader::destination;
-use super::{CALLS_AT_ONCE, Objects, Task, wrong_reply};
-use crate::error::Error;
+use super::{CALLS_AT_ONCE, Objects, Task};
+use crate::error::{Error, wrong_reply};
 use crate::write::Written;
 
 /// A new version of an object. It can seek, and reads what it has written.

@@ -18,6 +18,7 @@ pub struct QueryResult {
     pub(super) time_in_node: Duration,
 }
 
+#[doc(hidden)]
 impl From<QueryAnswer> for QueryResult {
     fn from(QueryAnswer { delivered, age, tier, not_cached, time_in_node }: QueryAnswer) -> Self {
         Self { findings: delivered.findings().clone(), tier, age, not_cached, time_in_node }

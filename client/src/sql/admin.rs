@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use freshbound_protocol::message::{
-    Command, Database, Leftover, PostgresAnswer, PostgresCommand, PostgresQuestion, PostgresStatus, Reply, Request,
-    SpaceOptions,
+    Command, Database, PostgresAnswer, PostgresCommand, PostgresQuestion, PostgresStatus, Reply, Request, SpaceOptions,
 };
 use tokio::time::Instant;
 
-use crate::client::{Client, wrong_reply};
+use crate::client::Client;
 use crate::driver::Job;
-use crate::error::Error;
+use crate::error::{Error, wrong_reply};
 use crate::recording;
 
 impl Client {
@@ -38,12 +37,6 @@ impl Client {
         self.await_stream(name, Duration::ZERO).await
     }
 
-    /// What the leader has yet to remove from the database of a space that has been dropped.
-    pub async fn postgres_leftovers(&self, name: &str) -> Result<Vec<Leftover>, Error> {
-        let answer = self.ask_of_postgres(PostgresQuestion::Leftovers(name.to_owned()), Duration::ZERO).await?;
-        if let PostgresAnswer::Leftovers(leftovers) = answer { Ok(leftovers) } else { Err(wrong_reply()) }
-    }
-
     async fn point_at(
         &self,
         name: &str,
@@ -61,7 +54,11 @@ impl Client {
         if let PostgresAnswer::Status(status) = answer { Ok(*status) } else { Err(wrong_reply()) }
     }
 
-    async fn ask_of_postgres(&self, question: PostgresQuestion, further: Duration) -> Result<PostgresAnswer, Error> {
+    pub(crate) async fn ask_of_postgres(
+        &self,
+        question: PostgresQuestion,
+        further: Duration,
+    ) -> Result<PostgresAnswer, Error> {
         recording::spoil();
         let (request, deadline) = (Request::Postgres(Box::new(question)), self.handle.deadline(None) + further);
         let reply = self.handle.call(Job::Request(request), deadline).await?;

@@ -33,7 +33,7 @@ impl<F: Fn() -> f64 + Send + Sync + 'static> MemoryPressure for F {
 /// It starts when less than a tenth is available, and rises to half of the entries at a time when nothing is. It
 /// reads `/proc` and `/sys/fs/cgroup` at most once in 100 ms. Without them, as outside Linux, there is never pressure.
 #[derive(Debug, Default)]
-pub struct SystemMemory {
+pub(crate) struct SystemMemory {
     last_sample: Mutex<Option<(Instant, f64)>>,
 }
 

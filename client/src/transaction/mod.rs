@@ -21,7 +21,7 @@ use serde::Serialize;
 pub use self::begin::Begin;
 pub use self::steps::{TransactionGet, TransactionQuery, TransactionWrite};
 use crate::driver::{Handle, Job};
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 use crate::read::Options;
 use crate::space::{Space, copy};
 use crate::write::Written;
@@ -200,8 +200,4 @@ impl fmt::Debug for Transaction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Transaction").field(&self.id.0).finish()
     }
-}
-
-fn wrong_reply() -> Error {
-    Error::Unavailable(WRONG_REPLY.to_owned())
 }

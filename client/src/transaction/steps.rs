@@ -9,8 +9,8 @@ use freshbound_protocol::query::Query;
 use freshbound_protocol::range::Slice;
 use futures_util::future::BoxFuture;
 
-use super::{Transaction, wrong_reply};
-use crate::error::Error;
+use super::Transaction;
+use crate::error::{Error, wrong_reply};
 use crate::query::QueryResult;
 use crate::read::{Entry, Options, read_options};
 use crate::space::Space;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use freshbound::faults::Bug;
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::message::Secret;
 
 use super::Cluster;

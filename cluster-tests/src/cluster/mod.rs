@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use freshbound_client::socket::Credentials;
-use freshbound_client::{Client, Role};
+use freshbound_client::Client;
+use freshbound_client::internal::Credentials;
+use freshbound_protocol::message::Role;
 use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use tempfile::TempDir;

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use freshbound::faults::Bug;
-use freshbound_client::{Client, NodeStatus, Role};
+use freshbound_client::Client;
+use freshbound_protocol::message::{NodeStatus, Role};
 use parking_lot::Mutex;
 use rustix::process::Signal;
 use tokio::time::timeout;

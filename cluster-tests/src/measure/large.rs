@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use freshbound_client::{Action, Client, Condition, Mutation, Role, Space};
+use freshbound_client::{Client, Mutation, Space};
+use freshbound_protocol::message::{Action, Condition, Role};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::Wire;
 use freshbound_protocol::message::{Caller, Hello};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;

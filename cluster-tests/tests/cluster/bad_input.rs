@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use cluster_tests::{Cli, Cluster, eventually};
-use freshbound_client::wire::{Wire, WireError};
-use freshbound_client::{ClusterId, NodeId};
+use freshbound_client::internal::{Wire, WireError};
+use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::{Caller, FromNode, Greeting, Hello};
 use freshbound_protocol::{codec, frame};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -4,7 +4,8 @@ use std::fs;
 use std::time::Duration;
 
 use cluster_tests::{Cluster, Node, TierFault, eventually};
-use freshbound_client::{Client, DirectoryState, Query, Slice, Space, Span, Tier};
+use freshbound_client::{Client, Query, Slice, Space, Span, Tier};
+use freshbound_protocol::message::DirectoryState;
 use futures_util::future::try_join_all;
 
 const KEYS: usize = 300;

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::{Cluster, Node, eventually};
 use freshbound_client::{
-    ByteRange, Ended, Error, Event, IndexDefinition, Query, Refusal, Role, SpaceOptions, Span, Term, Tier,
+    ByteRange, Ended, Error, Event, IndexDefinition, Query, Refusal, SpaceOptions, Span, Term, Tier,
 };
+use freshbound_protocol::message::Role;
 use futures_util::TryStreamExt;
 use futures_util::future::{join_all, try_join_all};
 

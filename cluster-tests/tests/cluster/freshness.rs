@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use cluster_tests::{Cluster, Party, eventually};
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::Wire;
 use freshbound_client::{ByteRange, ChangeCause, Client, Error, Event, Refusal, Space, Tier};
 use freshbound_protocol::message::{Call, FromNode, Greeting, Hello, Reply, Request, Welcome};
 use freshbound_protocol::proof::Proof;

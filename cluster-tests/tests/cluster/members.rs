@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use cluster_tests::{Cli, Cluster, Node, Party, eventually};
-use freshbound_client::{Client, Error, Role, Tier};
+use freshbound_client::{Client, Error, Tier};
+use freshbound_protocol::message::Role;
 
 use crate::freshness::until_cached;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cluster_tests::resp::{RespClient, encode};
 use cluster_tests::{Cluster, Node, PATIENCE, eventually};
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::Wire;
 use freshbound_client::{Client, Error};
 use freshbound_protocol::message::{Call, Caller, Demand, Read, Request};
 use freshbound_protocol::range::Slice;

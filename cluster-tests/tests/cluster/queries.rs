@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use cluster_tests::{Cluster, eventually};
 use freshbound_client::{
-    Action, Condition, Ended, Error, Field, IndexDefinition, Mutation, NotCached, Operand, Query, QueryCacheChanges,
-    Refusal, Space, SpaceOptions, Span, Term, Tier,
+    Ended, Error, Field, IndexDefinition, Mutation, NotCached, Operand, Query, QueryCacheChanges, Refusal, Space,
+    SpaceOptions, Span, Term, Tier,
 };
+use freshbound_protocol::message::{Action, Condition};
 use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
 

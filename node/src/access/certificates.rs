@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use freshbound_client::tls::{self, Tls, TlsError};
+use freshbound_client::internal::tls;
+use freshbound_client::{Tls, TlsError};
 use parking_lot::Mutex;
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::SingleCertAndKey;
@@ -33,7 +34,7 @@ impl TlsFiles {
     /// For calling nodes.
     pub fn client(&self) -> Result<Tls, AccessError> {
         let (roots, identity) = self.parse(&self.read()?)?;
-        Tls::from_parts(roots, identity).map_err(unusable)
+        tls::client(roots, identity).map_err(unusable)
     }
 
     fn read(&self) -> Result<Texts, AccessError> {
@@ -125,7 +126,7 @@ fn configure(files: &TlsFiles, texts: &Texts, is_mutual: bool) -> Result<(Server
     };
     let builder = ServerConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions();
     let server = builder.map_err(unusable)?.with_client_cert_verifier(verifier).with_cert_resolver(identity.clone());
-    Ok((server, Tls::from_parts(roots, Some(identity)).map_err(unusable)?))
+    Ok((server, tls::client(roots, Some(identity)).map_err(unusable)?))
 }
 
 fn system_authorities() -> RootCertStore {

@@ -17,8 +17,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
-use freshbound_client::socket::Socket;
+use freshbound_client::internal::{Socket, clock};
 use freshbound_protocol::message::TokenDigest;
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;

@@ -4,7 +4,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::{SpaceId, WriterId};
 use freshbound_protocol::message::{Refusal, Right, Rights, TokenDigest};
 use freshbound_protocol::time::Moment;

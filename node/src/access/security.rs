@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::message::Secret;
 use rustix::fs::Mode;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::{Computed, Ticket};
 use freshbound_protocol::codec;
 use freshbound_protocol::time::{LogTime, Moment};

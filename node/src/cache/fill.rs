@@ -1,7 +1,7 @@
 //! Fills: reading the keys that the database cache missed, and offering them to it.
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::{Fill, Scope};
 use freshbound_protocol::data::{Found, Tier};
 use freshbound_protocol::id::SpaceId;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::message::{
     Act, Answers, Demand, Failure, Finding, Inquiry, Look, Program, Read, Refusal, Seen, Step,
 };

@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::feed::{Invalidation, Target};
 use freshbound_protocol::id::SpaceId;
 

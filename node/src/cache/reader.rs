@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::Scope;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::limits::REPLY_BYTES;

@@ -3,7 +3,7 @@
 //! An entry from before a gap in the feed is checked when it is next read. Upstream is sent its stamp, and sends the
 //! value only if that has changed. So a gap costs a round trip for each key in use, and no pass over the whole disk.
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::{Held, Ticket};
 use freshbound_protocol::data::{Found, Tier};
 use freshbound_protocol::message::{Answer, Failure, Reply, Request, Revalidated, Revalidation, Stamp};

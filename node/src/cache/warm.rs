@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{Failure, Refusal, Warm, Warming};
 use freshbound_protocol::time::Moment;

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::{FalseyValueParser, OsStringValueParser};
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::message::Secret;
 
 use super::Failure;

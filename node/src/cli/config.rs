@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use freshbound_client::Setting;
+use freshbound_protocol::message::Setting;
 use serde_json::{Value, json};
 
 use super::layers::Layers;

@@ -1,7 +1,8 @@
 //! `index create`, `list` and `drop`.
 
 use bytes::Bytes;
-use freshbound_client::{Error as ClientError, IndexDefinition, IndexInfo, IndexState, Kind, Refusal};
+use freshbound_client::{Error as ClientError, IndexDefinition, IndexInfo, IndexState, Refusal};
+use freshbound_protocol::order::Kind;
 use serde_json::{Value, json};
 
 use super::output::{self, Output, counted, escape};

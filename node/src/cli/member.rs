@@ -1,6 +1,6 @@
 //! `member list`, `add`, `remove` and `transfer-leader`. Each prints the members as they are afterwards.
 
-use freshbound_client::Member;
+use freshbound_protocol::message::Member;
 use serde_json::{Value, json};
 
 use super::output::{self, Output};

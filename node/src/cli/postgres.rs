@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use freshbound_client::{Client, Database, Leftover, PostgresStatus};
+use freshbound_client::{Client, Database, PostgresStatus};
+use freshbound_protocol::message::Leftover;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 

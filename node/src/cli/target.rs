@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_client::{Client, ClientBuilder, Error as ClientError, Refusal, Space};
 
 use super::Failure;

@@ -2,7 +2,8 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use freshbound_client::{Right, Rights};
+use freshbound_client::Right;
+use freshbound_protocol::message::Rights;
 use ring::rand::{SystemRandom, generate};
 use serde_json::{Value, json};
 

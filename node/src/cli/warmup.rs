@@ -5,7 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use freshbound_client::{ByteRange, Bytes, Client, Error, Query, Refusal, Role, Space, SpaceSource, Span, Warming};
+use freshbound_client::{ByteRange, Bytes, Client, Error, Query, Refusal, Space, SpaceSource, Span, Warming};
+use freshbound_protocol::message::Role;
 use freshbound_protocol::range::successor;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clap::builder::TypedValueParser;
-use freshbound_client::{Action, Condition, Effect, Field, Mutation, Receipt, Version};
+use freshbound_client::{Effect, Field, Mutation, Receipt, Version};
 use freshbound_protocol::limits::VALUE_BYTES;
+use freshbound_protocol::message::{Action, Condition};
 use serde_json::{Value, json};
 
 use super::output::{Output, counted, escape};

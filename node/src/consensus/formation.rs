@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::Wire;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::{Caller, Failure, Welcome};
 use futures_util::future::join_all;

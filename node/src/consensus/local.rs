@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::Caller;
 use parking_lot::Mutex;

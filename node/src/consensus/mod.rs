@@ -24,7 +24,7 @@ mod tests;
 
 use std::sync::{Arc, OnceLock};
 
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::proof::Streams;
 use openraft::errors::Fatal;

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use freshbound_client::clock;
-use freshbound_client::relay::Proofs;
+use freshbound_client::internal::{Proofs, clock};
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::feed::{Changes, Target};
 use freshbound_protocol::id::{ClusterId, Position, SpaceId};

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, WrapFuture};
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::proof::{Ask, Proof, StreamAge};
 use freshbound_protocol::time::LogTime;
 use tokio::time::timeout;

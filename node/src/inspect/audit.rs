@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{Audit, Stale};
 use prometheus_client::metrics::counter::Counter;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::id::SpaceId;

@@ -11,7 +11,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Client, clock};
+use freshbound_client::Client;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::Held;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::id::{NodeId, SpaceId};

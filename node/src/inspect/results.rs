@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::Kept;
 use freshbound_protocol::message::{Audit, Delivery, Demand, QueryCall, Stale};
 use freshbound_protocol::query::{Findings, Query, Sql};

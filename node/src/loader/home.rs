@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::{Allowance, Computed, Rejection};
 use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_client::{Client, Error};
 use freshbound_protocol::id::NodeId;
 use freshbound_protocol::message::{ListedNode, LoaderCall, LoaderReply, Refusal, Reply, Request};

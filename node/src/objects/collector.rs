@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{BlockFailure, CHORES, Chore, Command, Fate, ObjectCommand};
 use freshbound_protocol::object::BlockId;

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::{Credentials, clock};
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{Failure, LedgerAnswer, LedgerQuestion, Reply, Request};
 use futures_util::future::BoxFuture;

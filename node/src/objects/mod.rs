@@ -29,9 +29,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::flights::Flights;
-use freshbound_client::link::Link;
-use freshbound_client::wire::{Wire, WireError};
+use freshbound_client::internal::{Flights, Link, Wire, WireError};
 use freshbound_protocol::data;
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::message::{BlockFailure, Failure, LedgerAnswer, LedgerQuestion, ObjectStatus, Refusal};

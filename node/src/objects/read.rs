@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::flights::Turn;
-use freshbound_client::link::Link;
+use freshbound_client::internal::{Link, Turn};
 use freshbound_protocol::codec;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{Access, BlockCall, BlockFailure, Warming};

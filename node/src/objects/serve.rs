@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::link::Link;
-use freshbound_client::wire::WireError;
+use freshbound_client::internal::{Link, WireError};
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::message::{BlockCall, BlockFailure, BlockReply};
 use freshbound_protocol::object::{BLOCK_BYTES, Block};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{Command, PostgresCommand};
 use tokio::time::{Instant, sleep};

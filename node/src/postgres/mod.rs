@@ -19,7 +19,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{Database, Failure, Leftover, PostgresAnswer, PostgresQuestion, PostgresStatus};
 use freshbound_protocol::query::Sql;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::id::CursorId;
 use freshbound_protocol::limits::Limit;

@@ -25,8 +25,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
-use freshbound_client::flights::{Flights, Turn as Flight};
+use freshbound_client::internal::{Flights, Turn as Flight, clock};
 use freshbound_protocol::cache::{Computed, Rejection, Ticket};
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::dependency::{Dependencies, MOST_RANGES};

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::{Allowance, Cache, Kept};
 use freshbound_protocol::message::{
     CachedQuery, Delivery, NotCached, QueryCacheMode, QueryCacheReport, QueryCall, Right, Rights, SpaceOutline,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::Receipt;
 use freshbound_protocol::message::{
     Answer, Command, Failure, Finding, Inquiry, Inspect, LedgerQuestion, LoaderCall, PostgresQuestion, Read, Refusal,

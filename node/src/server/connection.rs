@@ -10,8 +10,7 @@ use std::convert::Infallible;
 use std::pin::pin;
 use std::time::Duration;
 
-use freshbound_client::clock;
-use freshbound_client::wire::{Wire, WireError};
+use freshbound_client::internal::{Wire, WireError, clock};
 use freshbound_protocol::id::ClusterId;
 use freshbound_protocol::limits::{CALLS_IN_FLIGHT, VALUE_BYTES};
 use freshbound_protocol::message::{Answer, Call, Failure, FromNode, Inquiry, Refusal, Reply, Request, Right, Write};

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::Arbiter;
-use freshbound_client::socket::Socket;
-use freshbound_client::wire::{Wire, WireError};
+use freshbound_client::internal::{Socket, Wire, WireError};
 use freshbound_protocol::message::{Caller, Greeting, Hello, Right};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};

@@ -8,7 +8,7 @@ mod upstream;
 
 use std::sync::Arc;
 
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::id::{ClusterId, NodeId};
 use freshbound_protocol::message::Welcome;
 use tokio::sync::watch;

@@ -7,9 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
-use freshbound_client::relay::{Downstream, Relay};
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::{Credentials, Downstream, Relay, clock};
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::feed::{Changes, History};
 use freshbound_protocol::id::{ClusterId, NodeId, Position};

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::dependency::{Part, Tracker};
 use freshbound_protocol::limits::{REPLY_BYTES, REQUEST_ITEMS};
 use freshbound_protocol::message::{

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::codec;
 use freshbound_protocol::data::{Content, Tier};
 use freshbound_protocol::limits::REPLY_BYTES;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::cache::Held;
 use freshbound_protocol::data::{Content, Found, Tier};
 use freshbound_protocol::id::SpaceId;

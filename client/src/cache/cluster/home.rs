@@ -17,7 +17,7 @@ use crate::cache::fetched::{Allowed, Basis, Fetched, Made};
 use crate::cache::{CacheKey, Shareable};
 use crate::clock;
 use crate::driver::Job;
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 use crate::space::Space;
 
 /// Time enough for a node to give up on two homes.
@@ -177,7 +177,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let ticket = handle.near.cache.result_ticket();
         match handle.call(Job::Request(Request::Loader(Box::new(call))), handle.deadline(Some(HOME_TIMEOUT))).await {
             Ok(Reply::Loader(reply)) => Ok((ticket, reply)),
-            Ok(_) => Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+            Ok(_) => Err(wrong_reply()),
             Err(error) => {
                 self.has_lost_patience.fetch_or(matches!(error, Error::Unavailable(_)), Relaxed);
                 Err(error)

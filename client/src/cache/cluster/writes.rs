@@ -16,7 +16,7 @@ use super::{Cluster, Lease};
 use crate::cache::fetched::{Fetched, Made};
 use crate::cache::{CacheKey, Shareable};
 use crate::clock;
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 
 pub(super) const SHORTEST_INTENT: Duration = Duration::from_millis(100);
 
@@ -91,7 +91,7 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
                 }
                 LoaderReply::Busy(_) if tokio::time::Instant::now() < deadline => {}
                 LoaderReply::Busy(_) => return Err(Error::NotApplied("others kept the key's lease".to_owned())),
-                _ => return Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+                _ => return Err(wrong_reply()),
             }
         }
     }

@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use freshbound_client::{Action, Bytes, Condition, Mutation, Space};
+use freshbound_client::{Bytes, Mutation, Space};
+use freshbound_protocol::message::{Action, Condition};
 use tokio::time::{interval, sleep};
 
 use crate::bench::connection::Endpoint;

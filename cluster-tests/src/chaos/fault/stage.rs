@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use freshbound_client::{Client, Role};
+use freshbound_client::Client;
+use freshbound_protocol::message::Role;
 
 use super::Episode;
 use crate::chaos::arena::Arena;

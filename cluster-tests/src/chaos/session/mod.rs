@@ -13,9 +13,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use freshbound_client::{
-    Action, ByteRange, Bytes, Client, Effect, Entry, Error, Field, Fields, Mutation, Receipt, Space, Tier, Version,
-    Written,
+    ByteRange, Bytes, Client, Effect, Entry, Error, Field, Fields, Mutation, Receipt, Space, Tier, Version, Written,
 };
+use freshbound_protocol::message::Action;
 use parking_lot::Mutex;
 
 pub use self::loading::{Loading, Site};
@@ -224,9 +224,9 @@ fn mutation(key: &str, write: &Write) -> Mutation {
         Change::DeleteFields(names) => Action::DeleteFields(names.iter().map(|name| bytes(name)).collect()),
     };
     let condition = match write.condition {
-        Condition::Always => freshbound_client::Condition::Always,
-        Condition::At(None) => freshbound_client::Condition::Absent,
-        Condition::At(Some(version)) => freshbound_client::Condition::Version(Version(version)),
+        Condition::Always => freshbound_protocol::message::Condition::Always,
+        Condition::At(None) => freshbound_protocol::message::Condition::Absent,
+        Condition::At(Some(version)) => freshbound_protocol::message::Condition::Version(Version(version)),
     };
     Mutation { key: bytes(key), condition, ttl: write.ttl, action }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use cluster_tests::{Cluster, PATIENCE, within};
-use freshbound_client::wire::{Wire, WireError};
+use freshbound_client::internal::{Wire, WireError};
 use freshbound_protocol::message::Caller;
 use serde_json::json;
 

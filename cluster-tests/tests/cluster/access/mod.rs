@@ -10,7 +10,7 @@ use std::fmt::Debug;
 
 use cluster_tests::resp::RespClient;
 use cluster_tests::{Cluster, Node, PATIENCE};
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_client::{Client, Error, Refusal, SpaceOptions};
 use freshbound_protocol::message::Secret;
 

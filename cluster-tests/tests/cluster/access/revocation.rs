@@ -1,8 +1,7 @@
 //! What becomes of a token's connections, on nodes that hear of its end and on those that cannot.
 
 use cluster_tests::{Cluster, PATIENCE, eventually, http};
-use freshbound_client::link::Link;
-use freshbound_client::wire::{Wire, WireError};
+use freshbound_client::internal::{Link, Wire, WireError};
 use freshbound_protocol::message::{BlockReply, Caller, FromNode};
 use tokio::time::timeout;
 

@@ -5,15 +5,14 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cluster_tests::PATIENCE;
-use freshbound_client::link::Link;
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::{Link, Wire};
 use freshbound_client::{
-    ByteRange, Client, Error, IndexDefinition, LoadError, Query, Refusal, Right, Rights, SpaceOptions, Subject,
+    ByteRange, Client, Error, IndexDefinition, LoadError, Query, Refusal, Right, SpaceOptions, Subject,
 };
 use freshbound_protocol::id::WriterId;
 use freshbound_protocol::message::{
     Access, BlockCall, BlockFailure, Call, Caller, Command, Commit, FromNode, LedgerQuestion, ObjectCommand, Reply,
-    Request, Write,
+    Request, Rights, Write,
 };
 use freshbound_protocol::object::{Block, BlockId, ObjectLease};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -5,8 +5,7 @@ use std::fs;
 use cluster_tests::resp::RespClient;
 use cluster_tests::{Authority, Cli, Cluster, eventually};
 use freshbound_client::Tls;
-use freshbound_client::socket::Credentials;
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::{Credentials, Wire};
 use freshbound_protocol::message::Caller;
 
 #[tokio::test]

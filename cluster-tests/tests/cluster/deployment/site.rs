@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use cluster_tests::{Authority, Cli, PATIENCE, Running, Subnet, eventually, http};
-use freshbound_client::{Client, ClientBuilder, Error, Refusal, Role};
+use freshbound_client::{Client, ClientBuilder, Error, Refusal};
+use freshbound_protocol::message::Role;
 use futures_util::future::join_all;
 use tempfile::TempDir;
 

@@ -1,7 +1,8 @@
 //! Durable writes by one writer and by many, and reads from each tier.
 
 use bytes::Bytes;
-use freshbound_client::{Action, ClientBuilder, Error as ClientError, Space, Tier};
+use freshbound_client::{ClientBuilder, Error as ClientError, Space, Tier};
+use freshbound_protocol::message::Action;
 use serde_json::json;
 
 use super::data::{self, CHUNK_BYTES, CHUNK_KEYS, key, mutation};

@@ -2,7 +2,8 @@
 
 use std::mem;
 
-use freshbound_client::{Action, Condition, Error as ClientError, Mutation, Space};
+use freshbound_client::{Error as ClientError, Mutation, Space};
+use freshbound_protocol::message::{Action, Condition};
 
 /// Keys are loaded, and the near cache is filled, in calls of about this size at most.
 pub(super) const CHUNK_KEYS: usize = 1000;

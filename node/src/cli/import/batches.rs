@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Action, Condition, Field, Mutation};
+use freshbound_client::{Field, Mutation};
 use freshbound_protocol::limits::ITEM_OVERHEAD;
+use freshbound_protocol::message::{Action, Condition};
 
 use crate::table::{Content, Row};
 

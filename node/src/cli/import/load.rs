@@ -3,7 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use freshbound_client::{Action, Error as ClientError, Mutation, Refusal, Space};
+use freshbound_client::{Error as ClientError, Mutation, Refusal, Space};
+use freshbound_protocol::message::Action;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::HumanCount;
 

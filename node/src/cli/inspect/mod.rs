@@ -9,7 +9,8 @@ mod explain;
 use std::collections::HashSet;
 use std::time::Duration;
 
-use freshbound_client::{Client, Error as ClientError, NodeId};
+use freshbound_client::{Client, Error as ClientError};
+use freshbound_protocol::id::NodeId;
 use freshbound_protocol::message::{Inspect, Inspected, Inspection, ListedNode};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};

@@ -1,7 +1,8 @@
 //! A query's result, as text and as JSON.
 
 use bytes::Bytes;
-use freshbound_client::{Kind, Query, QueryResult, QueryRow, QueryStatistics};
+use freshbound_client::{Query, QueryResult, QueryRow, QueryStatistics};
+use freshbound_protocol::order::Kind;
 use freshbound_protocol::query::Output as Returned;
 use serde_json::{Value, json};
 

@@ -1,7 +1,8 @@
 //! The flags that say what a query makes of the rows that its steps leave.
 
 use bytes::Bytes;
-use freshbound_client::{Kind, Query, Term};
+use freshbound_client::{Query, Term};
+use freshbound_protocol::order::Kind;
 
 use super::words::term;
 use crate::cli::range::bytes;

@@ -3,7 +3,8 @@
 use std::ops::Bound;
 
 use bytes::Bytes;
-use freshbound_client::{Kind, Operand, Query, Span};
+use freshbound_client::{Operand, Query, Span};
+use freshbound_protocol::order::Kind;
 
 use super::words::Parameters;
 use crate::cli::range::{BACKWARDS, bytes};

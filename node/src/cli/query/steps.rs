@@ -4,7 +4,8 @@ use std::iter::Peekable;
 
 use bytes::Bytes;
 use clap::{Arg, ArgAction, ArgMatches, Command};
-use freshbound_client::{Filter, Kind, Operand, Query, Term};
+use freshbound_client::{Filter, Operand, Query, Term};
+use freshbound_protocol::order::Kind;
 
 use super::words::{Parameters, term};
 use crate::cli::output::escape;

@@ -4,7 +4,8 @@
 
 use bytes::Bytes;
 use clap::builder::TypedValueParser;
-use freshbound_client::{Kind, Operand, Query, Term};
+use freshbound_client::{Operand, Query, Term};
+use freshbound_protocol::order::Kind;
 
 use crate::cli::output::escape;
 use crate::cli::range::bytes;

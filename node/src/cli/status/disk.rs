@@ -1,6 +1,6 @@
 //! The directories of each node's disk tier.
 
-use freshbound_client::{DirectoryStatus, DiskStatus, NodeStatus};
+use freshbound_protocol::message::{DirectoryStatus, DiskStatus, NodeStatus};
 use serde_json::{Value, json};
 
 use crate::cli::output::{self, rough_size};

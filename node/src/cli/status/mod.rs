@@ -6,9 +6,8 @@ mod tree;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use freshbound_client::{
-    ByteRange, Client, ClientBuilder, EdgeStatus, Error as ClientError, Member, NodeStatus, ObjectStatus, Role,
-};
+use freshbound_client::{ByteRange, Client, ClientBuilder, Error as ClientError};
+use freshbound_protocol::message::{EdgeStatus, Member, NodeStatus, ObjectStatus, Role};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 

@@ -1,6 +1,7 @@
 //! The members, with the edges that follow each.
 
-use freshbound_client::{EdgeStatus, Member, NodeId};
+use freshbound_protocol::id::NodeId;
+use freshbound_protocol::message::{EdgeStatus, Member};
 use serde_json::{Value, json};
 
 use crate::cli::output::{self, millis, rough_time};
@@ -52,7 +53,7 @@ fn row(edge: &EdgeStatus, branch: &str) -> Vec<String> {
 
 #[cfg(test)]
 mod tests {
-    use freshbound_client::Role;
+    use freshbound_protocol::message::Role;
 
     use super::{EdgeStatus, Member, NodeId, table};
 

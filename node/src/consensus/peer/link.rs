@@ -6,8 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use freshbound_client::socket::Credentials;
-use freshbound_client::wire::{Wire, WireError};
+use freshbound_client::internal::{Credentials, Wire, WireError};
 use freshbound_protocol::message::Caller;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;

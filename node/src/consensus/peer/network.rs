@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::NodeId;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;

@@ -5,8 +5,7 @@ use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::{Wire, clock};
 use freshbound_protocol::{codec, frame};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::wire::Wire;
+use freshbound_client::internal::Wire;
 use openraft::Snapshot;
 use tokio::time::timeout;
 

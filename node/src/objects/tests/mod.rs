@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use freshbound_client::socket::Credentials;
+use freshbound_client::internal::Credentials;
 use freshbound_protocol::cache::Cache;
 use freshbound_protocol::data::Tier as From;
 use freshbound_protocol::id::{ClusterId, Position, Version};

@@ -13,7 +13,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{HiddenKeys, PostgresCommand, StreamState, Streamed};
 use freshbound_protocol::proof::renewal_interval;

@@ -57,7 +57,7 @@ pub(super) async fn dial(url: &Url) -> Result<Box<dyn Socket>, Error> {
 
 /// The files are read for each connection, so that renewed ones are taken up.
 fn configure(url: &Url) -> Result<ClientConfig, String> {
-    let provider = freshbound_client::tls::provider();
+    let provider = freshbound_client::internal::tls::provider();
     let roots = match &url.root_certificates {
         Some(file) => Some(certificates(file)?),
         None => (url.ssl_mode >= SslMode::VerifyCa).then(|| rustls_native_certs::load_native_certs().certs),

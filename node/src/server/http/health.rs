@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use tokio::time::timeout;
 
 use super::Server;

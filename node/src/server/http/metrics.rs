@@ -8,7 +8,7 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::message::{DirectoryState, DirectoryStatus, NodeStatus, Role};
 
 use super::Server;

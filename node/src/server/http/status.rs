@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::message::{Admin, EdgeStatus, Member, Reply, Right, Rights, Role, SpaceInfo};
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::time::Moment;
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};

@@ -13,8 +13,7 @@ use std::pin::{Pin, pin};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use freshbound_client::clock;
-use freshbound_client::socket::Socket;
+use freshbound_client::internal::{Socket, clock};
 use freshbound_protocol::resp::Parser;
 use freshbound_protocol::time::Moment;
 use futures_util::future::OptionFuture;

@@ -7,7 +7,7 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 
 use bytes::{Buf, Bytes, BytesMut};
-use freshbound_client::socket::Socket;
+use freshbound_client::internal::Socket;
 use itoa::Buffer;
 
 /// A value of this size is sent from where it is, and not copied.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::feed::{ChangeCause, Changes, History, Invalidation, Target};
 use freshbound_protocol::id::{Position, SpaceId, Version, WriterId};
 use freshbound_protocol::message::{Right, Rights};

@@ -4,7 +4,8 @@
 
 use std::collections::BTreeSet;
 
-use freshbound_client::{Action, Error as ClientError, Field, Space};
+use freshbound_client::{Error as ClientError, Field, Space};
+use freshbound_protocol::message::Action;
 
 use crate::cli::bench::data::{self, mutation};
 

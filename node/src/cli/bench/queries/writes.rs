@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use freshbound_client::{
-    Action, Client, Error as ClientError, Field, IndexDefinition, Mutation, Query, QueryCacheChanges, QueryResult,
-    Space, Span,
+    Client, Error as ClientError, Field, IndexDefinition, Mutation, Query, QueryCacheChanges, QueryResult, Space, Span,
 };
+use freshbound_protocol::message::Action;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::HumanCount;
 use serde_json::{Value, json};

@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::{Action, Condition, Error as ClientError, Field, Mutation, Space, Version};
+use freshbound_client::{Error as ClientError, Field, Mutation, Space, Version};
+use freshbound_protocol::message::{Action, Condition};
 use indicatif::ProgressBar;
 
 use super::fetch::{self, Fetched, Life, NO_CURSOR};

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::limits::{Limit, VALUE_BYTES};
 use freshbound_protocol::message::{Right, Rights, WhenFull};
 use freshbound_protocol::pattern;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_client::clock;
+use freshbound_client::internal::clock;
 use freshbound_protocol::id::Version;
 use freshbound_protocol::message::{Act, Committed, Demand, Failure, Look, Program, Refusal, Seen, Step};
 use futures_util::future::poll_immediate;

@@ -2,9 +2,10 @@
 
 use freshbound_protocol::message::{Admin, Command, IssuedToken, Reply, Rights};
 
-use crate::client::{Client, wrong_reply};
-use crate::error::Error;
+use crate::client::Client;
+use crate::error::{Error, wrong_reply};
 
+#[doc(hidden)]
 impl Client {
     /// Lets in whoever has the token whose text has this SHA-256. The text itself never reaches the cluster's log, and
     /// must be long and random, as the hash is a fast one.

@@ -7,7 +7,7 @@ use freshbound_protocol::message::{BackupReply, BackupStep, Command, Reply, Requ
 
 use crate::client::Client;
 use crate::driver::Job;
-use crate::error::{Error, WRONG_REPLY};
+use crate::error::{Error, wrong_reply};
 
 #[doc(hidden)]
 impl Client {
@@ -16,7 +16,7 @@ impl Client {
         let job = Job::Request(Request::Backup { id, step });
         match self.handle.call(job, self.handle.deadline(Some(timeout))).await? {
             Reply::Backup(reply) => Ok(reply),
-            _ => Err(Error::Unavailable(WRONG_REPLY.to_owned())),
+            _ => Err(wrong_reply()),
         }
     }
 
