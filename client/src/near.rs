@@ -74,8 +74,9 @@ impl Near {
     }
 
     pub fn occupancy(&self) -> Occupancy {
-        let (held, (results, result_bytes)) = (self.cache.occupancy(), self.cache.results_held());
-        Occupancy { entries: held.entries + results, bytes: held.bytes + result_bytes, capacity: self.capacity }
+        let (mut held, (results, result_bytes)) = (self.cache.occupancy(), self.cache.results_held());
+        (held.entries, held.bytes, held.capacity) = (held.entries + results, held.bytes + result_bytes, self.capacity);
+        held
     }
 
     /// Takes the results' share from the entries, the first time. The results of all spaces share it.

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::data::Field;
 use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{
-    Action, Command, Condition, Demand, Invalidate, Mutation, Read, Reply, Request, Subject, Warm, Warming,
+    Command, Demand, Invalidate, Mutation, Read, Reply, Request, Subject, Warm, Warming,
 };
 use freshbound_protocol::query::Query;
 use freshbound_protocol::range::{ByteRange, Slice};
@@ -70,15 +69,12 @@ impl Space {
 
     /// Replaces whatever the key holds, and its time to live, with a plain value.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Write {
-        self.write(key, Action::Put(copy(value)))
+        self.write(Mutation::put(key, value))
     }
 
     /// Like [`Space::put`], with the value as JSON. [`Entry::json`](crate::Entry::json) reads it back.
     pub fn put_json<T: Serialize + ?Sized>(&self, key: impl AsRef<[u8]>, value: &T) -> Write {
-        match serde_json::to_vec(value) {
-            Ok(json) => self.put(key, json),
-            Err(error) => Write::new(self.clone(), Err(Error::Encoding(error.to_string()))),
-        }
+        Write::new(self.clone(), json_put(key, value).map(|put| vec![put]))
     }
 
     /// Replaces whatever the key holds, and its time to live, with a record.
@@ -87,7 +83,7 @@ impl Space {
         key: impl AsRef<[u8]>,
         fields: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
     ) -> Write {
-        self.write(key, Action::PutRecord(fields.into_iter().map(|(name, value)| Field::new(name, value)).collect()))
+        self.write(Mutation::put_record(key, fields))
     }
 
     /// Writes some fields of a record, which is made if the key is absent. It costs nothing for the other fields.
@@ -96,36 +92,36 @@ impl Space {
         key: impl AsRef<[u8]>,
         fields: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
     ) -> Write {
-        self.write(key, Action::SetFields(fields.into_iter().map(|(name, value)| Field::new(name, value)).collect()))
+        self.write(Mutation::set_fields(key, fields))
     }
 
     /// Deletes some fields of a record, and the key with the last of them.
     pub fn delete_fields(&self, key: impl AsRef<[u8]>, names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Write {
-        self.write(key, Action::DeleteFields(names.into_iter().map(copy).collect()))
+        self.write(Mutation::delete_fields(key, names))
     }
 
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Write {
-        self.write(key, Action::Delete)
+        self.write(Mutation::delete(key))
     }
 
     /// Adds to a counter: a plain value that is a 64-bit integer in decimal. An absent one counts as zero.
     pub fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Write<Counted> {
-        Write::counting(self.clone(), mutation(key, Action::Increment { field: None, by }))
+        Write::counting(self.clone(), Mutation::increment(key, by))
     }
 
     /// Like [`Space::increment`], for a field of a record.
     pub fn increment_field(&self, key: impl AsRef<[u8]>, field: impl AsRef<[u8]>, by: i64) -> Write<Counted> {
-        Write::counting(self.clone(), mutation(key, Action::Increment { field: Some(copy(field)), by }))
+        Write::counting(self.clone(), Mutation::increment_field(key, field, by))
     }
 
     /// Gives a key that exists a new time to live.
     pub fn expire(&self, key: impl AsRef<[u8]>, ttl: Duration) -> Write {
-        self.persist(key).ttl(ttl)
+        self.write(Mutation::expire(key, ttl))
     }
 
     /// Takes away a key's time to live.
     pub fn persist(&self, key: impl AsRef<[u8]>) -> Write {
-        self.write(key, Action::Expire)
+        self.write(Mutation::persist(key))
     }
 
     /// Applies all of the mutations, in order and under one version, or none of them.
@@ -154,7 +150,7 @@ impl Space {
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
         warming: Warming,
     ) -> Result<Vec<Option<u64>>, Error> {
-        let keys = keys.into_iter().map(|key| Bytes::copy_from_slice(key.as_ref())).collect();
+        let keys = keys.into_iter().map(copy).collect();
         let demand = Demand { max_staleness: Some(Duration::ZERO), at_least: None };
         let read = Read { space: self.name().to_owned(), keys, slice: Slice::ALL, demand };
         let request = Request::Warm(Box::new(Warm { read, warming }));
@@ -177,13 +173,13 @@ impl Space {
         self.handle.call(Job::Subscribe(self.state.clone()), deadline).await.map(drop)
     }
 
-    fn write(&self, key: impl AsRef<[u8]>, action: Action) -> Write {
-        self.mutate(vec![mutation(key, action)])
+    fn write(&self, mutation: Mutation) -> Write {
+        self.mutate(vec![mutation])
     }
 }
 
-fn mutation(key: impl AsRef<[u8]>, action: Action) -> Mutation {
-    Mutation { key: copy(key), condition: Condition::Always, ttl: None, action }
+pub(crate) fn json_put<T: Serialize + ?Sized>(key: impl AsRef<[u8]>, value: &T) -> Result<Mutation, Error> {
+    serde_json::to_vec(value).map(|json| Mutation::put(key, json)).map_err(|error| Error::Encoding(error.to_string()))
 }
 
 pub(crate) fn copy(bytes: impl AsRef<[u8]>) -> Bytes {

@@ -23,13 +23,20 @@ const MOST_QUEUED_EVENTS: usize = 1 << 16;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
+    /// A key was written or removed.
+    #[non_exhaustive]
     Changed {
+        /// The key that changed.
         key: Bytes,
+        /// Of the write.
         version: Version,
+        /// What happened to it.
         cause: ChangeCause,
     },
     /// Every key of the space was removed.
+    #[non_exhaustive]
     Cleared {
+        /// Of the write.
         version: Version,
     },
     /// Some changes were missed, so any key may have changed. The watch goes on from here.

@@ -55,12 +55,7 @@ async fn run(nodes: Vec<&str>) -> Outcome {
     // A new database needs a new space, or it would be served the values of the last run's.
     let space = format!("products-{:08x}", fastrand::u32(..));
     // The instances would make it themselves, with the cluster's default bound and clean-up wait.
-    let options = SpaceOptions {
-        source: SpaceSource::Loader,
-        max_staleness: Some(BOUND),
-        clean_wait: Some(Duration::ZERO),
-        ..SpaceOptions::default()
-    };
+    let options = SpaceOptions::default().source(SpaceSource::Loader).max_staleness(BOUND).clean_wait(Duration::ZERO);
     client.create_space(&space, options).await?;
     let checked = timeout(LONGEST_RUN, check(nodes, &space, &directory.path().join("products.db"))).await;
     let dropped = client.drop_space(&space).await;

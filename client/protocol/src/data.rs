@@ -15,22 +15,26 @@ use crate::time::LogTime;
 /// One field of a record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Field {
+    /// It is unique in its record.
     pub name: Bytes,
+    /// Any bytes.
     pub value: Bytes,
 }
 
 impl Field {
+    /// Copies the name and the value.
     pub fn new(name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         Self { name: Bytes::copy_from_slice(name.as_ref()), value: Bytes::copy_from_slice(value.as_ref()) }
     }
 
     /// What the field counts for in a request or a reply.
+    #[doc(hidden)]
     pub fn weight(&self) -> usize {
         self.name.len() + self.value.len() + ITEM_OVERHEAD
     }
 }
 
-/// Fields in the order of their names. Cloning or narrowing copies none of them.
+/// The fields of a record that were read, as a slice in the order of their names. Cloning copies none of them.
 #[derive(Clone)]
 pub struct Fields {
     all: Arc<[Field]>,
@@ -45,6 +49,7 @@ impl Fields {
     }
 
     /// The first `most` fields in `range`.
+    #[doc(hidden)]
     pub fn narrow(&self, range: &ByteRange, most: usize) -> Fields {
         let skipped = self.partition_point(|field| field.name < range.start);
         let count = self[skipped..].partition_point(|field| range.ends_after(&field.name)).min(most);
@@ -53,6 +58,7 @@ impl Fields {
     }
 }
 
+#[doc(hidden)]
 impl From<Vec<Field>> for Fields {
     /// The fields must be sorted by name.
     fn from(fields: Vec<Field>) -> Self {
@@ -65,6 +71,15 @@ impl Deref for Fields {
 
     fn deref(&self) -> &[Field] {
         &self.all[self.shown.clone()]
+    }
+}
+
+impl<'a> IntoIterator for &'a Fields {
+    type Item = &'a Field;
+    type IntoIter = std::slice::Iter<'a, Field>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
     }
 }
 

@@ -52,9 +52,13 @@ pub enum Target {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ChangeCause {
+    /// Its value, some of its fields or its time to live were written.
     Written,
+    /// A write removed it.
     Deleted,
+    /// Its time to live ran out.
     Expired,
+    /// It made room in a space that was full.
     Evicted,
 }
 

@@ -82,7 +82,7 @@ pub struct TransactionId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CursorId(pub u64);
 
-/// Comes from one counter that rises with every write, and is never used again.
+/// The version of a key. It comes from one counter that rises with every write, and is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Version(pub u64);
 
@@ -106,12 +106,15 @@ pub struct Position {
 /// It prints as text and parses back, so it can travel in a header or a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Receipt {
+    #[doc(hidden)]
     pub cluster: ClusterId,
+    #[doc(hidden)]
     pub index: u64,
 }
 
 impl Receipt {
     /// Whether a holder at `index` of `cluster` is known to reflect the write.
+    #[doc(hidden)]
     pub fn is_reached(self, cluster: ClusterId, index: u64) -> bool {
         self.cluster == cluster && self.index <= index
     }
@@ -126,6 +129,7 @@ impl fmt::Display for Receipt {
 /// The text is not what a [`Receipt`] prints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a receipt is a cluster id in hexadecimal, a dash and a number")]
+#[non_exhaustive]
 pub struct ParseReceiptError;
 
 impl FromStr for Receipt {

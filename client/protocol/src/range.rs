@@ -3,14 +3,17 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// From `start`, up to but not including `end`. The default is everything.
+/// A range of keys or of field names, in the order of their bytes. The default is everything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ByteRange {
+    /// The first key or field name that is in it.
     pub start: Bytes,
+    /// The first that is not. `None` if it has no end.
     pub end: Option<Bytes>,
 }
 
 impl ByteRange {
+    /// Everything.
     pub const ALL: ByteRange = ByteRange { start: Bytes::new(), end: None };
 
     /// From `start`, up to but not including `end`.
@@ -18,6 +21,7 @@ impl ByteRange {
         Self { end: Some(Bytes::copy_from_slice(end.as_ref())), ..Self::starting_at(start) }
     }
 
+    /// `start`, and everything that sorts after it.
     pub fn starting_at(start: impl AsRef<[u8]>) -> Self {
         Self { start: Bytes::copy_from_slice(start.as_ref()), end: None }
     }
@@ -27,10 +31,12 @@ impl ByteRange {
         Self { start: successor(name.as_ref()), end: None }
     }
 
+    /// `name` alone.
     pub fn only(name: impl AsRef<[u8]>) -> Self {
         Self { end: Some(successor(name.as_ref())), ..Self::starting_at(name) }
     }
 
+    /// Everything that starts with `prefix`.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
         let prefix = prefix.as_ref();
         let end = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
@@ -42,38 +48,46 @@ impl ByteRange {
     }
 
     /// The one name in the range, if it was made by [`ByteRange::only`].
+    #[doc(hidden)]
     pub fn single(&self) -> Option<&Bytes> {
         (self.end.as_ref()?.strip_prefix(&self.start[..])? == [0]).then_some(&self.start)
     }
 
+    /// Whether it ends at its start, or before.
     pub fn is_empty(&self) -> bool {
         !self.ends_after(&self.start)
     }
 
+    #[doc(hidden)]
     pub fn ends_after(&self, name: &[u8]) -> bool {
         self.end.as_deref().is_none_or(|end| name < end)
     }
 
+    /// Whether `name` is in it.
     pub fn contains(&self, name: &[u8]) -> bool {
         *self.start <= *name && self.ends_after(name)
     }
 
+    #[doc(hidden)]
     pub fn overlaps(&self, other: &ByteRange) -> bool {
         self.ends_after(&other.start) && other.ends_after(&self.start)
     }
 
     /// What is in both. It may be empty.
+    #[doc(hidden)]
     pub fn intersection(&self, other: &ByteRange) -> ByteRange {
         let end = self.end.iter().chain(&other.end).min().cloned();
         ByteRange { start: self.start.clone().max(other.start.clone()), end }
     }
 
+    #[doc(hidden)]
     pub fn covers(&self, other: &ByteRange) -> bool {
         let reaches_end = self.end.as_ref().is_none_or(|end| other.end.as_ref().is_some_and(|other| other <= end));
         self.start <= other.start && reaches_end
     }
 
     /// The bytes in both bounds.
+    #[doc(hidden)]
     pub fn weight(&self) -> usize {
         self.start.len() + self.end.as_ref().map_or(0, Bytes::len)
     }
@@ -86,12 +100,16 @@ pub fn successor(name: &[u8]) -> Bytes {
 
 /// The part of a record to read: the fields in a range, up to a limit. The default is the whole record.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct Slice {
+    /// The names of the fields.
     pub range: ByteRange,
+    /// The most fields to read, from the start of the range.
     pub limit: Option<u32>,
 }
 
 impl Slice {
+    /// The whole record.
     pub const ALL: Slice = Slice { range: ByteRange::ALL, limit: None };
 
     /// One field.
@@ -110,6 +128,7 @@ impl Slice {
         Self { limit: Some(limit), ..self }
     }
 
+    #[doc(hidden)]
     pub fn most_fields(&self) -> usize {
         self.limit.map_or(usize::MAX, |limit| limit as usize)
     }

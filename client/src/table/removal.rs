@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 /// An entry that has left a cache.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Removal<K, V> {
     /// The entry's key.
     pub key: K,
@@ -21,6 +22,7 @@ impl<K: Clone, V> Clone for Removal<K, V> {
 
 /// Why an entry left a cache. One that was already expired or collected is reported so, whatever removed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum RemovalCause {
     /// It was invalidated or removed through this cache.
     Explicit,

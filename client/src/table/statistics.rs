@@ -14,6 +14,7 @@ const STRIPES: usize = 32;
 
 /// What a cache has counted since it was built.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct CacheStatistics {
     /// Look-ups that found a value.
     pub hits: u64,

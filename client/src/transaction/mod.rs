@@ -9,11 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-use bytes::Bytes;
-use freshbound_protocol::data::Field;
 use freshbound_protocol::id::TransactionId;
 use freshbound_protocol::message::{
-    Action, Command, Commit, Lookup, Matches, Operation, Reply, Request, TransactionStatus,
+    Command, Commit, Lookup, Matches, Mutation, Operation, Reply, Request, TransactionStatus,
 };
 use freshbound_protocol::query::{Query, Span};
 use serde::Serialize;
@@ -23,7 +21,7 @@ pub use self::steps::{TransactionGet, TransactionQuery, TransactionWrite};
 use crate::driver::{Handle, Job};
 use crate::error::{Error, wrong_reply};
 use crate::read::Options;
-use crate::space::{Space, copy};
+use crate::space::{Space, copy, json_put};
 use crate::write::Written;
 
 /// An open transaction, over any of the spaces. Dropping it rolls it back.
@@ -73,7 +71,7 @@ impl Transaction {
 
     /// See [`Space::put`].
     pub fn put(&self, space: &Space, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> TransactionWrite<'_> {
-        TransactionWrite::new(self, space, copy(key), Ok(Action::Put(copy(value))))
+        TransactionWrite::new(self, space, Ok(Mutation::put(key, value)))
     }
 
     /// See [`Space::put_json`].
@@ -83,8 +81,7 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         value: &T,
     ) -> TransactionWrite<'_> {
-        let json = serde_json::to_vec(value).map_err(|error| Error::Encoding(error.to_string()));
-        TransactionWrite::new(self, space, copy(key), json.map(|json| Action::Put(json.into())))
+        TransactionWrite::new(self, space, json_put(key, value))
     }
 
     /// See [`Space::put_record`].
@@ -94,8 +91,7 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         fields: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
     ) -> TransactionWrite<'_> {
-        let fields = fields.into_iter().map(|(name, value)| Field::new(name, value)).collect();
-        TransactionWrite::new(self, space, copy(key), Ok(Action::PutRecord(fields)))
+        TransactionWrite::new(self, space, Ok(Mutation::put_record(key, fields)))
     }
 
     /// See [`Space::set_fields`].
@@ -105,8 +101,7 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         fields: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
     ) -> TransactionWrite<'_> {
-        let fields = fields.into_iter().map(|(name, value)| Field::new(name, value)).collect();
-        TransactionWrite::new(self, space, copy(key), Ok(Action::SetFields(fields)))
+        TransactionWrite::new(self, space, Ok(Mutation::set_fields(key, fields)))
     }
 
     /// See [`Space::delete_fields`].
@@ -116,12 +111,11 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         names: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) -> TransactionWrite<'_> {
-        let names: Vec<Bytes> = names.into_iter().map(copy).collect();
-        TransactionWrite::new(self, space, copy(key), Ok(Action::DeleteFields(names)))
+        TransactionWrite::new(self, space, Ok(Mutation::delete_fields(key, names)))
     }
 
     pub fn delete(&self, space: &Space, key: impl AsRef<[u8]>) -> TransactionWrite<'_> {
-        TransactionWrite::new(self, space, copy(key), Ok(Action::Delete))
+        TransactionWrite::new(self, space, Ok(Mutation::delete(key)))
     }
 
     /// Adds to a counter at the commit. It does not read the counter, so it conflicts with no other increment.
@@ -129,7 +123,7 @@ impl Transaction {
     /// After an `expire` or a `delete_fields` of the same key it does read it. To set a deadline without that, use
     /// `increment(..).ttl(..)`.
     pub fn increment(&self, space: &Space, key: impl AsRef<[u8]>, by: i64) -> TransactionWrite<'_> {
-        TransactionWrite::new(self, space, copy(key), Ok(Action::Increment { field: None, by }))
+        TransactionWrite::new(self, space, Ok(Mutation::increment(key, by)))
     }
 
     /// Like [`Transaction::increment`], for a field of a record.
@@ -140,12 +134,12 @@ impl Transaction {
         field: impl AsRef<[u8]>,
         by: i64,
     ) -> TransactionWrite<'_> {
-        TransactionWrite::new(self, space, copy(key), Ok(Action::Increment { field: Some(copy(field)), by }))
+        TransactionWrite::new(self, space, Ok(Mutation::increment_field(key, field, by)))
     }
 
     /// Gives a key a new time to live, which starts at the commit.
     pub fn expire(&self, space: &Space, key: impl AsRef<[u8]>, ttl: Duration) -> TransactionWrite<'_> {
-        TransactionWrite::new(self, space, copy(key), Ok(Action::Expire)).ttl(ttl)
+        TransactionWrite::new(self, space, Ok(Mutation::expire(key, ttl)))
     }
 
     /// How much its caches hold.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::message::{Action, Condition, Delivery, Mutation, Operation, QueryCall, Read, Reply};
+use freshbound_protocol::message::{Delivery, Mutation, Operation, QueryCall, Read, Reply};
 use freshbound_protocol::query::Query;
 use freshbound_protocol::range::Slice;
 use futures_util::future::BoxFuture;
@@ -111,19 +111,17 @@ impl<'a> IntoFuture for TransactionQuery<'a> {
 pub struct TransactionWrite<'a> {
     transaction: &'a Transaction,
     space: String,
-    key: Bytes,
-    action: Result<Action, Error>,
-    ttl: Option<Duration>,
+    mutation: Result<Mutation, Error>,
 }
 
 impl<'a> TransactionWrite<'a> {
-    pub(super) fn new(transaction: &'a Transaction, space: &Space, key: Bytes, action: Result<Action, Error>) -> Self {
-        Self { transaction, space: space.name().to_owned(), key, action, ttl: None }
+    pub(super) fn new(transaction: &'a Transaction, space: &Space, mutation: Result<Mutation, Error>) -> Self {
+        Self { transaction, space: space.name().to_owned(), mutation }
     }
 
     /// The key expires this long after the commit is logged.
     pub fn ttl(self, ttl: Duration) -> Self {
-        Self { ttl: Some(ttl), ..self }
+        Self { mutation: self.mutation.map(|mutation| mutation.ttl(ttl)), ..self }
     }
 }
 
@@ -132,9 +130,9 @@ impl<'a> IntoFuture for TransactionWrite<'a> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { transaction, space, key, action, ttl } = self;
+        let Self { transaction, space, mutation } = self;
         Box::pin(async move {
-            let mutation = Mutation { key, condition: Condition::Always, ttl, action: action? };
+            let mutation = mutation?;
             transaction.unsettled_writes.fetch_add(1, Relaxed);
             let reply = transaction.perform(Operation::Write { space, mutation }, None).await;
             if matches!(reply, Ok(_) | Err(Error::Refused(_) | Error::Ended(_) | Error::TransactionConflict(_))) {

@@ -156,8 +156,8 @@ async fn a_client_leaves_a_node_that_answers_but_cannot_prove_and_keeps_its_cach
     cluster.network().isolate(cut_off);
     let written = cluster.node(other).client().await.space("default").put("changed", "2").await.unwrap();
 
-    let expected = Event::Changed { key: "changed".into(), version: written.version, cause: ChangeCause::Written };
-    assert_eq!(watch.recv().await, Some(Ok(expected)));
+    let Some(Ok(Event::Changed { key, version, cause, .. })) = watch.recv().await else { panic!("no key changed") };
+    assert_eq!((key, version, cause), ("changed".into(), written.version, ChangeCause::Written));
     assert_eq!(space.get("changed").await.unwrap().text(), Some("2"));
     assert_eq!(space.get("kept").await.unwrap().tier(), Tier::Near);
 }

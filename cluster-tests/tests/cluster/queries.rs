@@ -127,12 +127,7 @@ async fn a_space_keeps_to_its_limits_and_may_cache_system_data() {
     let (client, near) = (cluster.node(0).uncached_client().await, cluster.client().await.space("default"));
     let space = client.space("default");
     fill(&space, 200, 0).await;
-    let limits = QueryCacheChanges {
-        max_results: Some(3),
-        max_result_bytes: Some(10_000),
-        include_system: Some(true),
-        max_bytes: None,
-    };
+    let limits = QueryCacheChanges::default().max_results(3).max_result_bytes(10_000).include_system(true);
     space.alter_query_cache(limits).await.unwrap();
     assert_eq!(space.query(&Query::all()).cache(true).await.unwrap().not_cached(), Some(NotCached::TooLarge));
 
@@ -146,10 +141,7 @@ async fn a_space_keeps_to_its_limits_and_may_cache_system_data() {
         (report.results, &*report.listed[0].query, report.listed[0].hits),
         (3, r#"keys @key; @key = "00000""#, 8)
     );
-    space
-        .alter_query_cache(QueryCacheChanges { max_bytes: Some(report.bytes / 2), ..Default::default() })
-        .await
-        .unwrap();
+    space.alter_query_cache(QueryCacheChanges::default().max_bytes(report.bytes / 2)).await.unwrap();
     try_join_all((0..5).map(|key| space.query(&one(key)).cache(true).into_future())).await.unwrap();
     assert_eq!(space.query_cache().await.unwrap().results, 1);
 
@@ -157,7 +149,7 @@ async fn a_space_keeps_to_its_limits_and_may_cache_system_data() {
     near.clear_query_cache().await.unwrap();
     assert_eq!(cached(&near, &one(0)).await, (1, Tier::Store));
 
-    space.alter_query_cache(QueryCacheChanges { max_bytes: Some(1 << 20), ..Default::default() }).await.unwrap();
+    space.alter_query_cache(QueryCacheChanges::default().max_bytes(1 << 20)).await.unwrap();
     let voters = Query::members().filter(Term::field("role").equals("voter"));
     for query in [&Query::spaces(), &voters] {
         assert_eq!([cached(&space, query).await, cached(&space, query).await], [(1, Tier::Store), (1, Tier::Memory)]);

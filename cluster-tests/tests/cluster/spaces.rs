@@ -83,7 +83,7 @@ async fn clearing_or_dropping_a_space_reaches_every_cache_and_watch() {
     let mut watch = reader.watch(ByteRange::ALL).await.unwrap();
 
     let cleared = users.clear().await.unwrap();
-    assert_eq!(watch.recv().await, Some(Ok(Event::Cleared { version: cleared.version })));
+    assert!(matches!(watch.recv().await, Some(Ok(Event::Cleared { version, .. })) if version == cleared.version));
     assert!(!reader.get("ada").await.unwrap().exists());
 
     users.put("ada", "guest").await.unwrap();
@@ -99,22 +99,23 @@ async fn clearing_or_dropping_a_space_reaches_every_cache_and_watch() {
 async fn a_full_space_refuses_or_evicts_alike_on_every_replica() {
     let cluster = Cluster::start(3).await;
     let client = cluster.client().await;
-    let space = client.create_space("small", SpaceOptions { quota: Some(30), ..Default::default() }).await.unwrap();
+    let space = client.create_space("small", SpaceOptions::default().quota(30)).await.unwrap();
     for key in ["a", "b", "c"] {
         space.put(key, "123456789").await.unwrap();
     }
     assert_eq!(space.put("d", "").await, Err(Refusal::SpaceFull { space: "small".to_owned(), quota: 30 }.into()));
 
-    let evict = SpaceChanges { when_full: Some(WhenFull::Evict), ..Default::default() };
+    let evict = SpaceChanges::default().when_full(WhenFull::Evict);
     client.alter_space("small", evict).await.unwrap();
     space.put("a", "987654321").await.unwrap();
     until_cached(&space, "b", Tier::Near, "123456789").await;
     let mut watch = space.watch(ByteRange::only("b")).await.unwrap();
-    let version = space.put("d", "123456789").await.unwrap().version;
-    assert_eq!(watch.recv().await, Some(Ok(Event::Changed { key: "b".into(), version, cause: ChangeCause::Evicted })));
+    let written = space.put("d", "123456789").await.unwrap();
+    let Some(Ok(Event::Changed { key, version, cause, .. })) = watch.recv().await else { panic!("no key changed") };
+    assert_eq!((key, version, cause), ("b".into(), written.version, ChangeCause::Evicted));
     assert!(!space.get("b").await.unwrap().exists());
 
-    client.alter_space("small", SpaceChanges { quota: Some(Some(20)), ..Default::default() }).await.unwrap();
+    client.alter_space("small", SpaceChanges::default().quota(20)).await.unwrap();
     for node in cluster.nodes() {
         let space = node.client().await.space("small");
         let keys = async || {

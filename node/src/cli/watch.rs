@@ -38,7 +38,7 @@ impl Watch {
 
 fn print(event: Event, out: &mut Output) -> Result<(), Failure> {
     match event {
-        Event::Changed { key, version, cause } => {
+        Event::Changed { key, version, cause, .. } => {
             let event = match cause {
                 ChangeCause::Deleted => "deleted",
                 ChangeCause::Expired => "expired",
@@ -48,7 +48,7 @@ fn print(event: Event, out: &mut Output) -> Result<(), Failure> {
             let document = json!({ "event": event, "key": table::json::from_bytes(&key), "version": version.0 });
             out.result(&document, format!("{event}\t{version}\t{}", escape(key)))
         }
-        Event::Cleared { version } => {
+        Event::Cleared { version, .. } => {
             out.result(&json!({ "event": "cleared", "version": version.0 }), format!("cleared\t{version}"))
         }
         _ => out.result(&json!({ "event": "gap" }), "gap"),

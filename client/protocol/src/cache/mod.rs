@@ -105,10 +105,13 @@ pub struct Hit {
 
 /// How much a cache holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct Occupancy {
+    /// How many things it holds.
     pub entries: u64,
     /// Keys, values and overhead.
     pub bytes: u64,
+    /// The most bytes that it may hold.
     pub capacity: u64,
 }
 

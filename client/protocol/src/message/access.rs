@@ -35,6 +35,7 @@ impl fmt::Debug for Secret {
 
 /// What may be done in a space. Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Right {
     /// To read, query and follow it.
     Read,

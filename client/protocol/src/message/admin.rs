@@ -43,15 +43,17 @@ impl Admin {
     }
 }
 
-/// The settings of a space.
+/// The settings of a space. The default is a space that stores keys, with no quota.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct SpaceOptions {
     /// The bound of reads that name none. `None` follows the setting `cache.max_staleness`.
     pub max_staleness: Option<Duration>,
     /// The most bytes of keys, field names and values.
     pub quota: Option<u64>,
+    /// What becomes of a write that would take it past its quota.
     pub when_full: WhenFull,
-    /// It cannot be changed later.
+    /// Where its truth is. It cannot be changed later.
     pub source: SpaceSource,
     /// How long after an invalidation a value of a loader space is loaded but not kept. `None` follows the setting
     /// `cache.db_cache_clean_wait`.
@@ -59,6 +61,37 @@ pub struct SpaceOptions {
 }
 
 impl SpaceOptions {
+    /// Sets the bound of reads that name none.
+    #[must_use]
+    pub fn max_staleness(self, bound: Duration) -> Self {
+        Self { max_staleness: Some(bound), ..self }
+    }
+
+    /// Limits the bytes of its keys, field names and values.
+    #[must_use]
+    pub fn quota(self, bytes: u64) -> Self {
+        Self { quota: Some(bytes), ..self }
+    }
+
+    /// Says what becomes of a write past the quota.
+    #[must_use]
+    pub fn when_full(self, when_full: WhenFull) -> Self {
+        Self { when_full, ..self }
+    }
+
+    /// Says where its truth is. Object spaces and PostgreSQL spaces are made by calls of their own.
+    #[must_use]
+    pub fn source(self, source: SpaceSource) -> Self {
+        Self { source, ..self }
+    }
+
+    /// Sets the clean-up wait of a loader space.
+    #[must_use]
+    pub fn clean_wait(self, wait: Duration) -> Self {
+        Self { clean_wait: Some(wait), ..self }
+    }
+
+    #[doc(hidden)]
     pub fn check(&self) -> Result<(), Refusal> {
         check_bound(self.max_staleness)?;
         check_hold(self.clean_wait)?;
@@ -98,6 +131,7 @@ pub enum SpaceSource {
 
 impl SpaceSource {
     /// Refuses what only a space with the `wanted` source offers.
+    #[doc(hidden)]
     pub fn require(self, wanted: SpaceSource, name: &str) -> Result<(), Refusal> {
         let misfit = match self {
             _ if self == wanted => return Ok(()),
@@ -126,14 +160,44 @@ impl fmt::Display for SpaceSource {
 
 /// Changes to [`SpaceOptions`]. Each `None` leaves its setting as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct SpaceChanges {
+    /// The new bound. `Some(None)` goes back to the setting.
     pub max_staleness: Option<Option<Duration>>,
+    /// The new quota. `Some(None)` lifts it.
     pub quota: Option<Option<u64>>,
+    /// What is to become of a write past the quota.
     pub when_full: Option<WhenFull>,
+    /// The new clean-up wait. `Some(None)` goes back to the setting.
     pub clean_wait: Option<Option<Duration>>,
 }
 
 impl SpaceChanges {
+    /// Sets the bound, or with `None` lets it follow the setting `cache.max_staleness`.
+    #[must_use]
+    pub fn max_staleness(self, bound: impl Into<Option<Duration>>) -> Self {
+        Self { max_staleness: Some(bound.into()), ..self }
+    }
+
+    /// Sets the quota, or with `None` lifts it.
+    #[must_use]
+    pub fn quota(self, bytes: impl Into<Option<u64>>) -> Self {
+        Self { quota: Some(bytes.into()), ..self }
+    }
+
+    /// Says what becomes of a write past the quota.
+    #[must_use]
+    pub fn when_full(self, when_full: WhenFull) -> Self {
+        Self { when_full: Some(when_full), ..self }
+    }
+
+    /// Sets the clean-up wait, or with `None` lets it follow the setting `cache.db_cache_clean_wait`.
+    #[must_use]
+    pub fn clean_wait(self, wait: impl Into<Option<Duration>>) -> Self {
+        Self { clean_wait: Some(wait.into()), ..self }
+    }
+
+    #[doc(hidden)]
     pub fn applied_to(self, options: SpaceOptions) -> SpaceOptions {
         SpaceOptions {
             max_staleness: self.max_staleness.unwrap_or(options.max_staleness),
@@ -147,25 +211,32 @@ impl SpaceChanges {
 
 /// What a space does with a write that would take it past its quota.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum WhenFull {
+    /// Fails the write with [`Refusal::SpaceFull`].
     #[default]
     Refuse,
     /// Removes the keys that were written longest ago.
     Evict,
 }
 
+/// A space, as it is listed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct SpaceInfo {
+    /// What it is called.
     pub name: String,
+    #[doc(hidden)]
     pub id: SpaceId,
+    /// As they were set.
     pub options: SpaceOptions,
     /// The bound in force on the node that answered.
     pub max_staleness: Duration,
-    /// Of a loader space, these are its open intents and clean-up waits.
+    /// How many keys it has. Of a loader space, these are its open intents and clean-up waits.
     pub keys: u64,
     /// What counts against the quota, or the sizes of its objects.
     pub bytes: u64,
-    /// Of an object space, or without its password of a PostgreSQL space.
+    /// Where an object space keeps its blocks, or the URL of a PostgreSQL space without its password.
     pub origin: Option<String>,
 }
 

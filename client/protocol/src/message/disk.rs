@@ -15,9 +15,13 @@ pub struct Warm {
 
 /// What to do about the place of a key or a block in a node's disk tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Warming {
+    /// Puts it there.
     Fill,
+    /// Only looks for it.
     Check,
+    /// Drops it from there.
     Evict,
 }
 

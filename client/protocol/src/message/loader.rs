@@ -23,9 +23,13 @@ pub const LEASE_TIME: Duration = Duration::from_millis(1500);
 
 /// What an invalidation of a loader space names.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Subject {
+    /// The value of this key: its text if it is text, and otherwise its JSON.
     Key(Bytes),
+    /// The values with this tag.
     Tag(Bytes),
+    /// Every value.
     All,
 }
 
@@ -69,6 +73,7 @@ impl Invalidate {
 
 impl Subject {
     /// The key or the tag.
+    #[doc(hidden)]
     pub fn name(&self) -> &[u8] {
         if let Subject::Key(name) | Subject::Tag(name) = self { name } else { &[] }
     }

@@ -16,6 +16,7 @@ mod index;
 mod inspect;
 mod loader;
 mod look;
+mod mutation;
 mod object;
 mod postgres;
 mod program;

@@ -31,11 +31,13 @@ impl Database {
         Self { reader_url: Some(url.into()), ..self }
     }
 
+    #[doc(hidden)]
     pub fn url(&self) -> &str {
         &self.url
     }
 
     /// The URL that statements are run with.
+    #[doc(hidden)]
     pub fn reader_url(&self) -> &str {
         self.reader_url.as_deref().unwrap_or(&self.url)
     }
@@ -170,6 +172,7 @@ pub enum PostgresAnswer {
 
 /// How a PostgreSQL space is doing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct PostgresStatus {
     /// Its URL, without the password.
     pub database: String,

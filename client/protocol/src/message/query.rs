@@ -78,15 +78,25 @@ impl Delivered {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum NotCached {
+    /// The setting `query_cache.mode` is `off`.
     Off,
+    /// The query did not ask to be cached, or declined.
     NotRequested,
+    /// The query takes a random sample.
     Random,
+    /// The query reads the time.
     ReadsTime,
+    /// The query produced a warning.
     Warned,
+    /// The result is streamed.
     Streamed,
+    /// The result does not fit in the space's limits.
     TooLarge,
+    /// The query sees its transaction's pending writes.
     SeesUncommittedWrites,
+    /// The query is about spaces or members, and its space does not include those.
     SystemData,
+    /// What the query read may have changed while it ran.
     ChangedMeanwhile,
     /// PostgreSQL's change stream would not say when the result of the statement changes.
     Untrackable,
@@ -97,7 +107,7 @@ pub enum NotCached {
 }
 
 impl NotCached {
-    /// A name for programs.
+    /// A name for programs, as the command line prints it in JSON.
     pub fn code(self) -> &'static str {
         self.texts().0
     }
@@ -129,6 +139,7 @@ impl fmt::Display for NotCached {
 
 /// Which queries are cached: the setting `query_cache.mode`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum QueryCacheMode {
     /// None.
     Off,
@@ -140,8 +151,10 @@ pub enum QueryCacheMode {
 }
 
 impl QueryCacheMode {
+    #[doc(hidden)]
     pub const ALL: [Self; 3] = [Self::Off, Self::On, Self::Demand];
 
+    #[doc(hidden)]
     pub fn name(self) -> &'static str {
         match self {
             Self::Off => "off",
@@ -153,9 +166,13 @@ impl QueryCacheMode {
 
 /// The limits of one space in the query cache of each node. Bytes count dependencies and overhead too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct QueryCacheLimits {
+    /// The most results.
     pub max_results: u64,
+    /// The most bytes of all results together.
     pub max_bytes: u64,
+    /// The most bytes of one result.
     pub max_result_bytes: u64,
     /// Whether queries on the spaces and the members are cached.
     pub include_system: bool,
@@ -170,14 +187,44 @@ impl Default for QueryCacheLimits {
 
 /// Changes to [`QueryCacheLimits`]. Each `None` leaves its limit as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct QueryCacheChanges {
+    /// The most results.
     pub max_results: Option<u64>,
+    /// The most bytes of all results together.
     pub max_bytes: Option<u64>,
+    /// The most bytes of one result.
     pub max_result_bytes: Option<u64>,
+    /// Whether queries on the spaces and the members are cached.
     pub include_system: Option<bool>,
 }
 
 impl QueryCacheChanges {
+    /// Limits the number of results.
+    #[must_use]
+    pub fn max_results(self, results: u64) -> Self {
+        Self { max_results: Some(results), ..self }
+    }
+
+    /// Limits the bytes of all results together.
+    #[must_use]
+    pub fn max_bytes(self, bytes: u64) -> Self {
+        Self { max_bytes: Some(bytes), ..self }
+    }
+
+    /// Limits the bytes of one result.
+    #[must_use]
+    pub fn max_result_bytes(self, bytes: u64) -> Self {
+        Self { max_result_bytes: Some(bytes), ..self }
+    }
+
+    /// Says whether queries on the spaces and the members are cached.
+    #[must_use]
+    pub fn include_system(self, include: bool) -> Self {
+        Self { include_system: Some(include), ..self }
+    }
+
+    #[doc(hidden)]
     pub fn applied_to(self, limits: QueryCacheLimits) -> QueryCacheLimits {
         QueryCacheLimits {
             max_results: self.max_results.unwrap_or(limits.max_results),
@@ -190,26 +237,35 @@ impl QueryCacheChanges {
 
 /// What one node's query cache holds for one space.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct QueryCacheReport {
+    /// Which queries the node caches.
     pub mode: QueryCacheMode,
+    /// The space's own.
     pub limits: QueryCacheLimits,
+    /// How many it holds.
     pub results: u64,
+    /// What they count for against the limits.
     pub bytes: u64,
     /// Those with the most hits, up to 1,000.
     pub listed: Vec<CachedQuery>,
 }
 
+/// A result in a node's query cache.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct CachedQuery {
     /// For people to read. A long one is cut short.
     pub query: String,
     /// The result's count of rows.
     pub count: u64,
+    /// What it counts for against the limits.
     pub bytes: u64,
     /// Of this node: a hit in a near cache is not counted.
     pub hits: u64,
     /// Since it was computed.
     pub age: Duration,
+    /// How long it took to compute.
     pub run_time: Duration,
 }
 

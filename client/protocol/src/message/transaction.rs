@@ -104,15 +104,19 @@ impl Lookup {
 
 /// What an index look-up found.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct Matches {
     /// In the order of their values, and then their own.
     pub keys: Vec<Bytes>,
+    /// Where the answer came from.
     pub tier: Tier,
+    /// It reflects every write acknowledged more than this long before the look-up started.
     pub age: Duration,
 }
 
 /// What a transaction holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct TransactionStatus {
     /// The most records that it caches.
     pub cache_size: u64,
@@ -124,6 +128,7 @@ pub struct TransactionStatus {
     pub index_weight: u64,
     /// The keys and ranges that its commit will validate.
     pub checks: u64,
+    /// The memory that it takes on its node.
     pub bytes: u64,
 }
 
@@ -131,10 +136,13 @@ pub struct TransactionStatus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Ended {
+    /// It was not used for this long.
     #[error("it was idle for {0:?}")]
     Idle(Duration),
+    /// It passed a limit.
     #[error("it grew too large: {0}")]
     TooLarge(Refusal),
+    /// Its connection is gone.
     #[error("the connection that it was opened on is gone")]
     Lost,
 }

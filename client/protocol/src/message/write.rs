@@ -87,13 +87,18 @@ pub enum Command {
     Postgres(Box<PostgresCommand>),
 }
 
+/// One change to one key, for `Space::mutate`, which applies several at once.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mutation {
+    #[doc(hidden)]
     pub key: Bytes,
+    #[doc(hidden)]
     pub condition: Condition,
     /// The key's new time to live. Without one, `Put`, `PutRecord` and `Expire` let it live for ever, and the
     /// other actions leave its deadline alone.
+    #[doc(hidden)]
     pub ttl: Option<Duration>,
+    #[doc(hidden)]
     pub action: Action,
 }
 
@@ -137,6 +142,7 @@ pub struct Committed {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Effect {
+    /// It wrote or removed the key.
     Changed,
     /// There was nothing to delete or to expire.
     Unchanged,
@@ -246,6 +252,7 @@ impl Work {
     }
 }
 
+#[doc(hidden)]
 impl Mutation {
     /// The key and its fields.
     pub fn items(&self) -> usize {

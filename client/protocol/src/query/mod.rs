@@ -35,13 +35,18 @@ use crate::message::Refusal;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[must_use]
 pub struct Query {
+    #[doc(hidden)]
     pub source: Source,
     #[serde(deserialize_with = "counted")]
+    #[doc(hidden)]
     pub steps: Vec<Step>,
+    #[doc(hidden)]
     pub output: Output,
     /// In the order of their names, so that the order of binding makes no other query.
     #[serde(deserialize_with = "counted")]
+    #[doc(hidden)]
     pub parameters: Vec<(String, Operand)>,
+    #[doc(hidden)]
     pub counts_before_limit: bool,
 }
 
@@ -88,10 +93,12 @@ pub enum Output {
 }
 
 impl Query {
+    #[doc(hidden)]
     pub fn new(source: Source) -> Self {
         Self { source, steps: Vec::new(), output: Output::Rows, parameters: Vec::new(), counts_before_limit: false }
     }
 
+    /// One key, if it exists.
     pub fn key(key: impl Into<Operand>) -> Self {
         Self::keys([key])
     }
@@ -127,6 +134,7 @@ impl Query {
         Self::new(Source::Members)
     }
 
+    /// Keeps the rows that pass `filter`.
     pub fn filter(self, filter: Filter) -> Self {
         self.then(Step::Filter(filter))
     }
@@ -169,14 +177,17 @@ impl Query {
         self.sort_by(term, false)
     }
 
+    /// Like [`Query::sort`], with the greatest first.
     pub fn sort_descending(self, term: Term) -> Self {
         self.sort_by(term, true)
     }
 
+    /// Leaves out the first rows.
     pub fn skip(self, rows: u64) -> Self {
         self.then(Step::Skip(rows))
     }
 
+    /// Keeps only the first rows.
     pub fn limit(self, rows: u64) -> Self {
         self.then(Step::Limit(rows))
     }
@@ -196,6 +207,7 @@ impl Query {
         Self { output: Output::Select(fields.into_iter().map(copy).collect()), ..self }
     }
 
+    /// Returns each row's key, without what it holds.
     pub fn keys_only(self) -> Self {
         Self { output: Output::Keys, ..self }
     }
@@ -215,6 +227,7 @@ impl Query {
         Self { output: Output::Min(term), ..self }
     }
 
+    /// Like [`Query::min`], for the greatest value.
     pub fn max(self, term: Term) -> Self {
         Self { output: Output::Max(term), ..self }
     }
@@ -229,39 +242,47 @@ impl Query {
     }
 
     /// The spaces that it joins to.
+    #[doc(hidden)]
     pub fn joined_spaces(&self) -> impl Iterator<Item = &str> {
         self.steps.iter().filter_map(|step| if let Step::Join { space, .. } = step { Some(&**space) } else { None })
     }
 
+    #[doc(hidden)]
     pub fn is_random(&self) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Sample(_)))
     }
 
+    #[doc(hidden)]
     pub fn reads_the_time(&self) -> bool {
         let bound = self.parameters.iter().map(|(_, value)| value);
         self.operands().chain(bound).any(|operand| matches!(operand, Operand::Now(_)))
     }
 
+    #[doc(hidden)]
     pub fn reads_system_data(&self) -> bool {
         matches!(self.source, Source::Spaces | Source::Members)
     }
 
+    #[doc(hidden)]
     pub fn sql(&self) -> Option<&Sql> {
         if let Source::Sql(sql) = &self.source { Some(sql) } else { None }
     }
 
     /// Names the query, as asked of `space`, in a cache.
+    #[doc(hidden)]
     pub fn cache_key(&self, space: &str) -> Bytes {
         // Room to spare would be kept with the result, and not be weighed.
         codec::encode(&(space, self)).into_boxed_slice().into()
     }
 
     /// The query that a [`Query::cache_key`] was made from.
+    #[doc(hidden)]
     pub fn from_cache_key(key: &[u8]) -> Option<Self> {
         codec::decode::<(String, Self)>(key).ok().map(|(_, query)| query)
     }
 
     /// What the query counts for against the limit on its size.
+    #[doc(hidden)]
     pub fn weight(&self) -> usize {
         codec::encode(self).len()
     }

@@ -66,12 +66,15 @@ impl Display for Sql {
 /// A column of an SQL result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
+    /// Its name, or the one that the statement gives it.
     pub name: String,
     /// As PostgreSQL calls it, such as `numeric` or `text[]`.
     pub type_name: String,
     /// Of an array, that of its elements.
+    #[doc(hidden)]
     pub form: Form,
     /// Of an array, what stands between its elements.
+    #[doc(hidden)]
     pub delimiter: Option<u8>,
 }
 

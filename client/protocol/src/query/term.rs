@@ -12,14 +12,17 @@ use crate::order::Kind;
 /// A value in a query. Text, bytes and numbers all convert to one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operand {
+    #[doc(hidden)]
     Literal(Bytes),
-    /// Stands for what [`Query::bind`](super::Query::bind) gives this name.
+    #[doc(hidden)]
     Parameter(String),
     /// The cluster's time when the query runs, in whole seconds since 1970, plus this many seconds.
+    #[doc(hidden)]
     Now(i64),
 }
 
 impl Operand {
+    /// Stands for what [`Query::bind`](super::Query::bind) gives this name.
     pub fn parameter(name: &str) -> Self {
         Operand::Parameter(name.to_owned())
     }
@@ -54,14 +57,18 @@ literals!(value: i32, i64, u32, u64, usize, f64 => value.to_string().into());
 /// Some consecutive keys or values.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Span {
+    #[doc(hidden)]
     Between(Bound<Operand>, Bound<Operand>),
     /// Only of text.
+    #[doc(hidden)]
     Prefix(Operand),
 }
 
 impl Span {
+    /// Everything.
     pub const ALL: Span = Span::Between(Bound::Unbounded, Bound::Unbounded);
 
+    /// This value alone.
     pub fn equal(value: impl Into<Operand>) -> Self {
         let value = value.into();
         Span::Between(Bound::Included(value.clone()), Bound::Included(value))
@@ -72,10 +79,12 @@ impl Span {
         Span::Between(range.start_bound().cloned().map(Into::into), range.end_bound().cloned().map(Into::into))
     }
 
+    /// The text that starts with `prefix`.
     pub fn prefix(prefix: impl Into<Operand>) -> Self {
         Span::Prefix(prefix.into())
     }
 
+    #[doc(hidden)]
     pub fn operands(&self) -> impl Iterator<Item = &Operand> {
         fn of(bound: &Bound<Operand>) -> Option<&Operand> {
             if let Bound::Included(operand) | Bound::Excluded(operand) = bound { Some(operand) } else { None }
@@ -102,7 +111,9 @@ pub enum Place {
 /// other that is no number, with a warning.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Term {
+    #[doc(hidden)]
     pub place: Place,
+    #[doc(hidden)]
     pub kind: Kind,
 }
 
@@ -117,6 +128,7 @@ impl Term {
         Self::field(name).as_number()
     }
 
+    /// The key, as text.
     pub fn key() -> Self {
         Self { place: Place::Key, kind: Kind::Text }
     }
@@ -126,48 +138,58 @@ impl Term {
         Self { place: Place::Value, kind: Kind::Text }
     }
 
+    /// The same part, as a decimal number.
     #[must_use]
     pub fn as_number(self) -> Self {
         Self { kind: Kind::Number, ..self }
     }
 
+    /// Passes the rows whose term is `value`.
     pub fn equals(self, value: impl Into<Operand>) -> Filter {
         self.within(Span::equal(value))
     }
 
-    /// Like every comparison, it is false of a row that lacks the term.
+    /// Passes the rows whose term is not `value`. Like every comparison, it is false of a row that lacks the term.
     pub fn differs_from(self, value: impl Into<Operand>) -> Filter {
         self.test(Predicate::Outside(Box::new(Span::equal(value))))
     }
 
+    /// Passes the rows whose term is below `value`.
     pub fn less_than(self, value: impl Into<Operand>) -> Filter {
         self.within(Span::range(..value.into()))
     }
 
+    /// Passes the rows whose term is `value` or below.
     pub fn at_most(self, value: impl Into<Operand>) -> Filter {
         self.within(Span::range(..=value.into()))
     }
 
+    /// Passes the rows whose term is above `value`.
     pub fn greater_than(self, value: impl Into<Operand>) -> Filter {
         self.within(Span::Between(Bound::Excluded(value.into()), Bound::Unbounded))
     }
 
+    /// Passes the rows whose term is `value` or above.
     pub fn at_least(self, value: impl Into<Operand>) -> Filter {
         self.within(Span::range(value.into()..))
     }
 
+    /// Passes the rows whose term, which must be text, starts with `prefix`.
     pub fn starts_with(self, prefix: impl Into<Operand>) -> Filter {
         self.within(Span::prefix(prefix))
     }
 
+    /// Passes the rows whose term is in `span`.
     pub fn within(self, span: Span) -> Filter {
         self.test(Predicate::Within(Box::new(span)))
     }
 
+    /// Passes the rows that have the term.
     pub fn is_present(self) -> Filter {
         self.within(Span::ALL)
     }
 
+    /// Passes the rows that lack the term.
     pub fn is_absent(self) -> Filter {
         self.test(Predicate::Absent)
     }
@@ -194,10 +216,12 @@ impl Predicate {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Filter {
     #[serde(deserialize_with = "counted")]
+    #[doc(hidden)]
     pub any_of: Vec<(Term, Predicate)>,
 }
 
 impl Filter {
+    /// Passes the rows that either passes.
     #[must_use]
     pub fn or(mut self, other: Filter) -> Self {
         self.any_of.extend(other.any_of);

@@ -107,7 +107,8 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
             None => None,
         };
         let Options { max_staleness, clean_wait, .. } = options;
-        let wanted = SpaceOptions { source: SpaceSource::Loader, max_staleness, clean_wait, ..SpaceOptions::default() };
+        let mut wanted = SpaceOptions::default().source(SpaceSource::Loader);
+        (wanted.max_staleness, wanted.clean_wait) = (max_staleness, clean_wait);
         match client.create_space(name, wanted).await {
             Ok(_) => {}
             // A token that may only read can use a space that exists.
