@@ -34,6 +34,7 @@ mod index;
 #[doc(hidden)]
 pub mod internal;
 mod link;
+mod listing;
 mod near;
 mod objects;
 mod query;
@@ -70,6 +71,7 @@ pub use crate::cache::{
 };
 pub use crate::client::{Client, ClientBuilder};
 pub use crate::error::Error;
+pub use crate::listing::Listing;
 pub use crate::objects::{ObjectInfo, ObjectReader, ObjectWriter, Objects, Warmth};
 pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Scan, ScanRow};

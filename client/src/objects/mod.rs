@@ -18,7 +18,7 @@ use freshbound_protocol::message::{
 use freshbound_protocol::object::{ATTRIBUTE_NAMES, Attributes, check_object_name};
 use freshbound_protocol::query::{Operand, Query, Span};
 use freshbound_protocol::range::{ByteRange, Slice, successor};
-use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::calls::Links;
@@ -29,6 +29,7 @@ pub(crate) use self::lease::Leases;
 pub use self::reader::ObjectReader;
 pub use self::writer::ObjectWriter;
 use crate::error::{Error, wrong_reply};
+use crate::listing::Listing;
 use crate::space::Space;
 use crate::write::Written;
 use crate::{Client, recording};
@@ -153,15 +154,17 @@ impl Objects {
     }
 
     /// The objects whose names start with `prefix`, in order. Each page of 1,000 is of one moment.
-    pub fn list(&self, prefix: &str) -> impl Stream<Item = Result<ObjectInfo, Error>> + Send + Unpin + use<> {
-        let pages = stream::try_unfold(Some((self.clone(), ByteRange::prefix(prefix))), |state| async move {
-            let Some((objects, names)) = state else { return Ok::<_, Error>(None) };
-            let page = objects.first_page(names.clone()).await?;
-            let last = page.last().filter(|_| page.len() as u64 == LISTED_IN_PAGE);
-            let rest = last.map(|last| (objects, ByteRange { start: successor(last.name.as_bytes()), ..names }));
-            Ok(Some((stream::iter(page.into_iter().map(Ok)), rest)))
-        });
-        Box::pin(pages.try_flatten())
+    pub fn list(&self, prefix: &str) -> Listing<ObjectInfo> {
+        let objects = self.clone();
+        Listing::new(ByteRange::prefix(prefix), move |names| {
+            let objects = objects.clone();
+            async move {
+                let page = objects.first_page(names.clone()).await?;
+                let last = page.last().filter(|_| page.len() as u64 == LISTED_IN_PAGE);
+                let rest = last.map(|last| ByteRange { start: successor(last.name.as_bytes()), ..names });
+                Ok((page, rest))
+            }
+        })
     }
 
     /// Gives an object another name, atomically, in place of any that has it.

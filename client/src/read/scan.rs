@@ -5,12 +5,13 @@ use freshbound_protocol::data::Tier;
 use freshbound_protocol::dependency::Part;
 use freshbound_protocol::message::{self, Reply, Request};
 use freshbound_protocol::range::ByteRange;
+use futures_util::TryFutureExt;
 use futures_util::future::BoxFuture;
-use futures_util::{Stream, TryStreamExt, stream};
 
 use super::{Entry, Options, read_options};
 use crate::driver::Job;
 use crate::error::{Error, WRONG_REPLY};
+use crate::listing::Listing;
 use crate::recording::{self, Note};
 use crate::space::Space;
 
@@ -55,14 +56,10 @@ impl Scan {
     }
 
     /// Every row, page after page. Each page has its own moment and its own time limit.
-    pub fn rows(self) -> impl Stream<Item = Result<ScanRow, Error>> + Send + Unpin + 'static {
-        let pages = stream::try_unfold(Some(self), |scan| async move {
-            let Some(scan) = scan else { return Ok::<_, Error>(None) };
-            let page = scan.clone().await?;
-            let rest = page.rest.map(|range| Scan { range, ..scan });
-            Ok(Some((stream::iter(page.rows.into_iter().map(Ok)), rest)))
-        });
-        Box::pin(pages.try_flatten())
+    pub fn rows(self) -> Listing<ScanRow> {
+        Listing::new(self.range.clone(), move |range| {
+            Scan { range, ..self.clone() }.first_page().map_ok(|page| (page.rows, page.rest))
+        })
     }
 
     async fn first_page(self) -> Result<Page, Error> {
