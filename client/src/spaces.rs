@@ -1,6 +1,6 @@
 //! Making, changing, listing and dropping spaces.
 
-use freshbound_protocol::message::{Admin, Command, Reply, SpaceChanges, SpaceInfo, SpaceOptions};
+use freshbound_protocol::message::{Admin, Command, Refusal, Reply, SpaceChanges, SpaceInfo, SpaceOptions};
 
 use crate::client::Client;
 use crate::error::{Error, wrong_reply};
@@ -10,6 +10,12 @@ impl Client {
     pub async fn create_space(&self, name: &str, options: SpaceOptions) -> Result<Space, Error> {
         self.command(Command::CreateSpace { space: name.to_owned(), options }).await?;
         Ok(self.space(name))
+    }
+
+    /// Like [`Client::create_space`], for a program that runs more than once. A space that exists keeps its options,
+    /// and must only have the same source. That case needs no right but to read it.
+    pub async fn ensure_space(&self, name: &str, options: SpaceOptions) -> Result<Space, Error> {
+        self.find_or_create_space(name, options).await.map(|_| self.space(name))
     }
 
     pub async fn alter_space(&self, name: &str, changes: SpaceChanges) -> Result<(), Error> {
@@ -26,5 +32,19 @@ impl Client {
             Reply::Spaces(spaces) => Ok(spaces),
             _ => Err(wrong_reply()),
         }
+    }
+
+    /// Gives the options that the space has.
+    pub(crate) async fn find_or_create_space(&self, name: &str, wanted: SpaceOptions) -> Result<SpaceOptions, Error> {
+        let refusal = match self.create_space(name, wanted).await {
+            Err(Error::Refused(refusal @ (Refusal::SpaceExists(_) | Refusal::NotPermitted { .. }))) => refusal,
+            created => return created.map(|_| wanted),
+        };
+        let found = self.spaces().await?.into_iter().find(|space| space.name == name).ok_or(refusal)?.options;
+        if found.source != wanted.source {
+            let misfit = format!("the space {name:?} exists, and is not a {} space", wanted.source);
+            return Err(Refusal::Invalid(misfit).into());
+        }
+        Ok(found)
     }
 }

@@ -109,22 +109,9 @@ impl<K: CacheKey, V: Shareable> Cluster<K, V> {
         let Options { max_staleness, clean_wait, .. } = options;
         let mut wanted = SpaceOptions::default().source(SpaceSource::Loader);
         (wanted.max_staleness, wanted.clean_wait) = (max_staleness, clean_wait);
-        match client.create_space(name, wanted).await {
-            Ok(_) => {}
-            // A token that may only read can use a space that exists.
-            Err(Error::Refused(Refusal::SpaceExists(_) | Refusal::NotPermitted { .. })) => {
-                let spaces = client.spaces().await?;
-                let found = spaces.iter().find(|space| space.name == name).map_or(wanted, |space| space.options);
-                if found.source != wanted.source {
-                    return Err(
-                        Refusal::Invalid(format!("the space {name:?} exists, and is not a loader space")).into()
-                    );
-                }
-                if clean_wait.is_some() && found.clean_wait != clean_wait {
-                    tracing::warn!(space = name, "the space exists, and keeps its own clean-up wait");
-                }
-            }
-            Err(error) => return Err(error),
+        let found = client.find_or_create_space(name, wanted).await?;
+        if clean_wait.is_some() && found.clean_wait != clean_wait {
+            tracing::warn!(space = name, "the space exists, and keeps its own clean-up wait");
         }
         let (space, runtime) = (client.space(name), runtime::Handle::current());
         space.follow(space.handle.deadline(None)).await?;
