@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::cache::Occupancy;
-use freshbound_protocol::message::{Admin, Command, Reply, Request, Secret, TOKEN_BYTES};
+use freshbound_protocol::message::{Admin, Command, Refusal, Reply, Request, Secret, TOKEN_BYTES};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -58,8 +58,15 @@ impl ClientBuilder {
         self
     }
 
-    /// Connects to the first of `addresses`, each a `HOST:PORT`, that answers. It needs a Tokio runtime.
+    /// Connects to the first of `addresses`, each a `HOST:PORT`, that answers.
+    ///
+    /// The client belongs to the Tokio runtime that this is awaited on, which must have I/O and time enabled. Programs
+    /// without one use the [`blocking`](crate::blocking) client.
     pub async fn connect(self, addresses: impl IntoIterator<Item = impl Into<String>>) -> Result<Client, Error> {
+        if tokio::runtime::Handle::try_current().is_err() {
+            let misuse = "the async client needs a Tokio runtime: without one, use freshbound_client::blocking::Client";
+            return Err(Refusal::Invalid(misuse.to_owned()).into());
+        }
         let addresses = Addresses::new(addresses.into_iter().map(Into::into).collect(), self.discovery)?;
         TOKEN_BYTES.check(self.credentials.token.as_ref().map_or(0, |token| token.reveal().len()))?;
         let near = Arc::new(Near::new(self.near_cache_bytes, self.credentials));

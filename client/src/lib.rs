@@ -23,11 +23,13 @@
 // Much of what nodes share with the client has no other caller.
 #![cfg_attr(not(feature = "internal"), allow(dead_code))]
 
+pub mod blocking;
 mod cache;
 mod client;
 mod clock;
 mod driver;
 mod error;
+mod example;
 mod flights;
 mod index;
 #[cfg(feature = "internal")]

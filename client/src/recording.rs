@@ -95,6 +95,12 @@ pub(crate) async fn aside<T>(work: impl Future<Output = T>) -> T {
     CURRENT.scope(None, work).await
 }
 
+/// Makes `work` a part of the recording that is on here, on whichever thread it is run.
+pub(crate) fn carry<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
+    let recording = current();
+    move || CURRENT.sync_scope(recording, work)
+}
+
 #[inline]
 pub(crate) fn is_on() -> bool {
     CURRENT.try_with(Option::is_some).unwrap_or(false)

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use freshbound_protocol::limits::TAGS;
 use parking_lot::Mutex;
 
+use crate::recording;
 use crate::space::copy;
 
 tokio::task_local! {
@@ -77,6 +78,15 @@ pub(super) async fn run<T>(loading: Vec<Node>, load: impl Future<Output = T>) ->
     let output = CURRENT.scope(context.clone(), load).await;
     let named = std::mem::take(&mut *context.named.lock());
     (output, Some(named).filter(Named::is_within_limit))
+}
+
+/// Makes `work` a part of the load that is running here, on whichever thread it is run.
+pub(crate) fn carry<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
+    let (context, work) = (CURRENT.try_with(Arc::clone), recording::carry(work));
+    move || match context {
+        Ok(context) => CURRENT.sync_scope(context, work),
+        Err(_) => work(),
+    }
 }
 
 /// Says, until it is dropped, that the load that made it waits for a key.

@@ -27,10 +27,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::data::Tier;
+use futures_util::TryFutureExt;
 
 pub use self::builder::{CacheBuilder, InCluster, InProcess};
 use self::cluster::Cluster;
 pub(crate) use self::cluster::Followers;
+pub(crate) use self::context::carry;
 pub use self::context::{tag, tag_table};
 pub use self::error::LoadError;
 use self::fetched::{Fetched, Link, Outset};
@@ -199,6 +201,25 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
     /// Frees what has expired or was collected, and tells the listeners. Ordinary calls do this a little at a time.
     pub fn clean_up(&self) {
         self.inner.table.clean_up();
+    }
+
+    /// A hit, or else the rest of the read. It spares a blocking caller the cost of waiting for a future that is ready.
+    #[inline]
+    pub(crate) fn hit_or_read<Q>(
+        &self,
+        key: &Q,
+        load: Option<impl Future<Output = Result<V, E>>>,
+    ) -> Result<Arc<V>, impl Future<Output = Result<Arc<V>, LoadError<E>>>>
+    where
+        K: Borrow<Q>,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+    {
+        let read = |start| Box::pin(self.inner.get(key.to_owned(), start, load)).map_ok(|entry| entry.value);
+        self.inner.quick_hit(key).map_err(read)
+    }
+
+    pub(crate) fn is_in_cluster(&self) -> bool {
+        self.inner.cluster.is_some()
     }
 }
 

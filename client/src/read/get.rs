@@ -40,7 +40,10 @@ impl<'a, K: AsRef<[u8]>> Get<'a, K> {
     }
 
     #[inline]
-    fn hit(&self) -> Option<Entry> {
+    pub(crate) fn hit(&self) -> Option<Entry> {
+        if recording::is_on() {
+            return None;
+        }
         let (near, state, demand) = (&*self.space.handle.near, &*self.space.state, &self.options.demand);
         let start = clock::now();
         let age = near.cache.freshness().age_within(start, demand.max_staleness.or_else(|| state.bound())?)?;
@@ -85,9 +88,7 @@ impl<K: AsRef<[u8]>> Future for GetFuture<'_, K> {
         if this.miss.is_none() {
             // A loop of hits would otherwise never yield, and starve the task that brings invalidations and proofs.
             ready!(tokio::task::coop::poll_proceed(context)).made_progress();
-            if !recording::is_on()
-                && let Some(entry) = this.get.hit()
-            {
+            if let Some(entry) = this.get.hit() {
                 return Poll::Ready(Ok(entry));
             }
         }

@@ -158,12 +158,16 @@ impl Transaction {
 
     /// Ends it, and waits until its node has freed it. Nothing is written even if that fails.
     pub async fn rollback(self) -> Result<(), Error> {
+        self.send_rollback().await
+    }
+
+    pub(crate) async fn send_rollback(&self) -> Result<(), Error> {
         self.is_over.store(true, Relaxed);
         let deadline = self.handle.deadline(self.options.timeout);
         self.handle.call(Job::Request(Request::Rollback(self.id)), deadline).await.map(drop)
     }
 
-    async fn send_commit(&self) -> Result<Written, Error> {
+    pub(crate) async fn send_commit(&self) -> Result<Written, Error> {
         if self.unsettled_writes.load(Relaxed) > 0 {
             return Err(Error::NotApplied("one of the transaction's writes did not finish".to_owned()));
         }

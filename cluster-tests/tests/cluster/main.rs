@@ -9,6 +9,7 @@ mod import;
 mod access;
 mod backup;
 mod bad_input;
+mod blocking;
 mod deployment;
 mod disk_tier;
 mod durability;

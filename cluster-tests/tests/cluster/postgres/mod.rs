@@ -1,5 +1,6 @@
 //! Spaces in front of a real PostgreSQL. Each test starts a server of its own, and so needs its programs.
 
+mod blocking;
 mod cli;
 mod dependencies;
 mod loaders;
