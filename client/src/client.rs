@@ -19,6 +19,16 @@ use crate::space::Space;
 use crate::transaction::{Begin, Transaction};
 
 /// The options of a [`Client`].
+///
+#[doc = crate::example::start!(unconnected)]
+/// use std::time::Duration;
+///
+/// use freshbound_client::Client;
+///
+/// let options = Client::builder().near_cache_bytes(16 << 20).timeout(Duration::from_secs(10));
+/// let client = options.connect([address]).await?;
+/// assert_eq!(client.near_cache().capacity, 16 << 20);
+#[doc = crate::example::end!()]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ClientBuilder {
@@ -81,6 +91,7 @@ pub struct Client {
 }
 
 impl Client {
+    /// The default options, to change before connecting.
     pub fn builder() -> ClientBuilder {
         ClientBuilder {
             near_cache_bytes: 64 << 20,
@@ -95,7 +106,8 @@ impl Client {
         Self::builder().connect(addresses).await
     }
 
-    /// A handle on the space called `name`. The space `default` always exists, and others have to be created.
+    /// A handle on the space called `name`, which is not looked for until it is used. The space `default` always
+    /// exists, and [`Client::ensure_space`] makes others.
     pub fn space(&self, name: &str) -> Space {
         Space::new(self.handle.clone(), name)
     }
@@ -103,18 +115,15 @@ impl Client {
     /// Describes a loading cache that is shared through the loader space called `name`. Keys go to the cluster as JSON,
     /// and values as CBOR.
     ///
-    /// ```no_run
-    /// # async fn example(client: freshbound_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    #[doc = crate::example::start!()]
     /// async fn load_name(id: u64) -> Result<String, std::io::Error> {
-    ///     std::fs::read_to_string(format!("names/{id}"))
+    ///     Ok(format!("user {id}")) // in place of a database
     /// }
     ///
     /// let names = client.cache::<u64, String>("names").max_bytes(64 << 20).build(load_name).await?;
-    /// let name = names.get(&42).await?; // one load in the whole cluster
-    /// names.update(&42, async { std::fs::write("names/42", "new") }).await??; // gone everywhere within the bound
-    /// # Ok(())
-    /// # }
-    /// ```
+    /// assert_eq!(*names.get(&42).await?, "user 42"); // one load in the whole cluster
+    /// names.invalidate(&42).await?; // gone from every process within the bound
+    #[doc = crate::example::end!()]
     pub fn cache<K, V>(&self, name: &str) -> CacheBuilder<K, V, InCluster>
     where
         K: CacheKey + Serialize,
@@ -132,9 +141,10 @@ impl Client {
     ///
     /// An `async` closure may borrow what it uses, as below. To own it, clone it into an `async move` block instead.
     ///
-    /// ```no_run
-    /// # async fn example(client: freshbound_client::Client) -> Result<(), freshbound_client::Error> {
-    /// let accounts = client.space("accounts");
+    #[doc = crate::example::start!()]
+    /// let accounts = client.ensure_space("accounts", Default::default()).await?;
+    /// accounts.put("ada", "100").await?;
+    ///
     /// let is_paid = client
     ///     .transact(async |transaction| {
     ///         let balance: i64 = transaction.get(&accounts, "ada").await?.json()?.unwrap_or(0);
@@ -145,9 +155,9 @@ impl Client {
     ///         Ok(balance >= 30)
     ///     })
     ///     .await?;
-    /// # Ok(())
-    /// # }
-    /// ```
+    /// assert!(is_paid);
+    /// assert_eq!(accounts.get("ada").await?.text(), Some("70"));
+    #[doc = crate::example::end!()]
     pub async fn transact<T, F>(&self, work: impl FnMut(Arc<Transaction>) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,

@@ -17,6 +17,7 @@ pub enum Error {
     /// A write's condition did not hold. Nothing was changed: read again, and decide again.
     #[error("conflict: key \"{}\" {}", key.escape_ascii(), describe(*current))]
     Conflict {
+        /// The key whose condition it was.
         key: Bytes,
         /// The key's version, if it exists.
         current: Option<Version>,
@@ -61,7 +62,7 @@ pub enum Error {
     #[error("the origin was written, but the caches have not been told yet: {0}")]
     Unannounced(String),
 
-    /// A key or a value could not be encoded, or is not the JSON of the type asked for.
+    /// A key or a value could not be encoded, or a value or an SQL row does not decode as the type asked for.
     #[error("the value does not match its type: {0}")]
     Encoding(String),
 }

@@ -40,6 +40,7 @@ impl Space {
         }
     }
 
+    /// Its indexes, those that are not ready included.
     pub async fn indexes(&self) -> Result<Vec<IndexInfo>, Error> {
         match self.request(Request::Indexes { space: self.name().to_owned() }).await? {
             Reply::Indexes(indexes) => Ok(indexes),
@@ -47,6 +48,7 @@ impl Space {
         }
     }
 
+    /// Removes an index. The records stay.
     pub async fn drop_index(&self, name: &str) -> Result<(), Error> {
         self.command(Command::DropIndex { space: self.name().to_owned(), name: name.to_owned() }).await
     }

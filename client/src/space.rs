@@ -26,6 +26,18 @@ use crate::write::{Counted, Write, Written};
 ///
 /// Each call returns a builder that does nothing until it is awaited. Writes of one client are applied in the order
 /// in which their futures were first polled, so many can be in flight at once.
+///
+#[doc = crate::example::start!()]
+/// use freshbound_client::Slice;
+///
+/// let people = client.ensure_space("people", Default::default()).await?;
+/// people.put_record("grace", [("city", "Arlington"), ("follows/ada", "")]).await?;
+/// people.set_fields("grace", [("follows/alan", "")]).await?;
+///
+/// let follows = people.get("grace").slice(Slice::prefix("follows/").limit(100)).await?;
+/// assert_eq!(follows.fields().map(|fields| fields.len()), Some(2));
+/// assert!(!people.get("nobody").await?.exists());
+#[doc = crate::example::end!()]
 #[derive(Clone)]
 pub struct Space {
     pub(crate) handle: Arc<Handle>,
@@ -37,6 +49,7 @@ impl Space {
         Self { state: handle.near.space(name), handle }
     }
 
+    /// What the space is called.
     pub fn name(&self) -> &str {
         &self.state.name
     }
@@ -53,16 +66,51 @@ impl Space {
     }
 
     /// Reads the keys in `range`, in order and a page at a time.
+    ///
+    #[doc = crate::example::start!()]
+    /// use freshbound_client::ByteRange;
+    ///
+    /// let words = client.ensure_space("words", Default::default()).await?;
+    /// words.put("anvil", "").await?;
+    /// words.put("bucket", "").await?;
+    ///
+    /// let mut rows = words.scan(ByteRange::prefix("a")).rows();
+    /// while let Some(row) = rows.recv().await {
+    ///     assert_eq!(row?.key, "anvil");
+    /// }
+    #[doc = crate::example::end!()]
     pub fn scan(&self, range: ByteRange) -> Scan {
         Scan::new(self.clone(), range)
     }
 
     /// Runs a query that starts in this space.
+    ///
+    #[doc = crate::example::start!()]
+    /// use freshbound_client::{IndexDefinition, Query, Span};
+    ///
+    /// let planets = client.ensure_space("planets", Default::default()).await?;
+    /// planets.put_record("earth", [("moons", "1")]).await?;
+    /// planets.put_record("mars", [("moons", "2")]).await?;
+    /// planets.create_index(IndexDefinition::number("by_moons", "moons")).await?;
+    ///
+    /// let with_several = Query::index("by_moons", Span::range(2..));
+    /// let result = planets.query(&with_several).cache(true).await?; // kept until a write changes it
+    /// assert_eq!(result.rows()[0].key, "mars");
+    #[doc = crate::example::end!()]
     pub fn query(&self, query: &Query) -> RunQuery {
         RunQuery::new(self.clone(), query.clone())
     }
 
     /// Reports each change to the keys in `range`, from the moment that this returns.
+    ///
+    #[doc = crate::example::start!()]
+    /// use freshbound_client::{ByteRange, Event};
+    ///
+    /// let flags = client.ensure_space("flags", Default::default()).await?;
+    /// let mut watch = flags.watch(ByteRange::ALL).await?;
+    /// flags.put("dark_mode", "on").await?;
+    /// assert!(matches!(watch.recv().await, Some(Ok(Event::Changed { key, .. })) if key == "dark_mode"));
+    #[doc = crate::example::end!()]
     pub async fn watch(&self, range: ByteRange) -> Result<Watch, Error> {
         Watch::start(self.clone(), range).await
     }
@@ -100,6 +148,7 @@ impl Space {
         self.write(Mutation::delete_fields(key, names))
     }
 
+    /// Removes a key. [`Written::changed`] says whether it existed.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Write {
         self.write(Mutation::delete(key))
     }
@@ -125,6 +174,15 @@ impl Space {
     }
 
     /// Applies all of the mutations, in order and under one version, or none of them.
+    ///
+    #[doc = crate::example::start!()]
+    /// use freshbound_client::Mutation;
+    ///
+    /// let shop = client.ensure_space("orders", Default::default()).await?;
+    /// let order = Mutation::put_record("order/7", [("product", "anvil")]).if_absent();
+    /// shop.mutate(vec![order, Mutation::increment("count", 1)]).await?;
+    /// assert_eq!(shop.get("count").await?.json()?, Some(1));
+    #[doc = crate::example::end!()]
     pub fn mutate(&self, mutations: Vec<Mutation>) -> Write {
         Write::new(self.clone(), Ok(mutations))
     }

@@ -7,6 +7,7 @@ use crate::error::{Error, wrong_reply};
 use crate::space::Space;
 
 impl Client {
+    /// Makes a space. It fails with [`Refusal::SpaceExists`] if one has the name.
     pub async fn create_space(&self, name: &str, options: SpaceOptions) -> Result<Space, Error> {
         self.command(Command::CreateSpace { space: name.to_owned(), options }).await?;
         Ok(self.space(name))
@@ -14,10 +15,21 @@ impl Client {
 
     /// Like [`Client::create_space`], for a program that runs more than once. A space that exists keeps its options,
     /// and must only have the same source. That case needs no right but to read it.
+    ///
+    #[doc = crate::example::start!()]
+    /// use std::time::Duration;
+    ///
+    /// use freshbound_client::{SpaceOptions, WhenFull};
+    ///
+    /// let options = SpaceOptions::default().max_staleness(Duration::from_millis(250));
+    /// let sessions = client.ensure_space("sessions", options.quota(1 << 30).when_full(WhenFull::Evict)).await?;
+    /// sessions.put("f81d4fae", "ada").await?;
+    #[doc = crate::example::end!()]
     pub async fn ensure_space(&self, name: &str, options: SpaceOptions) -> Result<Space, Error> {
         self.find_or_create_space(name, options).await.map(|_| self.space(name))
     }
 
+    /// Changes some of a space's options. Its keys stay.
     pub async fn alter_space(&self, name: &str, changes: SpaceChanges) -> Result<(), Error> {
         self.command(Command::AlterSpace { space: name.to_owned(), changes }).await
     }
@@ -27,6 +39,7 @@ impl Client {
         self.command(Command::DropSpace { space: name.to_owned() }).await
     }
 
+    /// The spaces that this client may read.
     pub async fn spaces(&self) -> Result<Vec<SpaceInfo>, Error> {
         match self.admin(Admin::Spaces).await? {
             Reply::Spaces(spaces) => Ok(spaces),

@@ -22,12 +22,16 @@ pub struct Tls(Arc<Mutex<Arc<ClientConfig>>>);
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum TlsError {
+    /// The text holds no certificate, or a damaged one.
     #[error("expected one or more certificates in PEM")]
     NoCertificate,
+    /// The text holds no private key that can be read.
     #[error("expected a private key in PEM that is not encrypted")]
     NoKey,
+    /// The key and the certificate are not a pair.
     #[error("the private key does not belong to the certificate")]
     WrongKey,
+    /// Anything else, as rustls words it.
     #[error("{0}")]
     Unusable(String),
 }
@@ -80,6 +84,7 @@ pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
+/// Trusts `roots`, and shows `identity` to nodes that ask.
 pub fn client(roots: RootCertStore, identity: Option<Arc<SingleCertAndKey>>) -> Result<Tls, TlsError> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.map_err(unusable)?.with_root_certificates(roots);
@@ -89,12 +94,14 @@ pub fn client(roots: RootCertStore, identity: Option<Arc<SingleCertAndKey>>) -> 
     }))
 }
 
+/// The certificates in `pem`, as those to trust.
 pub fn authorities(pem: &[u8]) -> Result<RootCertStore, TlsError> {
     let mut roots = RootCertStore::empty();
     certificates(pem)?.into_iter().try_for_each(|certificate| roots.add(certificate)).map_err(unusable)?;
     Ok(roots)
 }
 
+/// A chain of certificates, and the key that belongs to the first.
 pub fn identity(certificate_pem: &[u8], key_pem: &[u8]) -> Result<Arc<SingleCertAndKey>, TlsError> {
     let chain = certificates(certificate_pem)?;
     let key = PrivateKeyDer::from_pem_slice(key_pem).map_err(|_| TlsError::NoKey)?;

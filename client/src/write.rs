@@ -14,6 +14,15 @@ use crate::space::Space;
 ///
 /// The client retries it until its time is up, and it is applied at most once. Dropping its future after the first
 /// poll does not take it back.
+///
+#[doc = crate::example::start!()]
+/// use freshbound_client::Error;
+///
+/// let locks = client.ensure_space("locks", Default::default()).await?;
+/// let taken = locks.put("printer", "ada").if_absent().ttl(std::time::Duration::from_secs(60)).await?;
+/// assert!(matches!(locks.put("printer", "bob").if_absent().await, Err(Error::Conflict { .. })));
+/// locks.delete("printer").if_version(taken.version).await?;
+#[doc = crate::example::end!()]
 #[derive(Debug)]
 #[must_use = "a write does nothing until it is awaited"]
 pub struct Write<T = Written> {
@@ -55,6 +64,7 @@ impl<T> Write<T> {
         self.for_each(|mutation| mutation.condition = Condition::Absent)
     }
 
+    /// How long it may take with its retries, in place of the client's time limit.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
     }
@@ -114,7 +124,9 @@ impl Written {
 pub struct Counted {
     /// The counter, with this increment.
     pub value: i64,
+    /// The counter's new version.
     pub version: Version,
+    /// Lets a read in another process ask for at least this increment.
     pub receipt: Receipt,
 }
 

@@ -80,7 +80,8 @@ impl<K: CacheKey, V: Shareable, Place> CacheBuilder<K, V, Place> {
         self.with(|policy| policy.values = Strength::Weak)
     }
 
-    /// Gives values up, least recently used first, when the machine or its cgroup runs short of memory.
+    /// Gives values up, least recently used first, when the machine or its cgroup runs short of memory:
+    /// once under a tenth is available, and up to half of them at a time. Outside Linux that never shows.
     pub fn soft_values(self) -> Self {
         self.soft_values_under(SystemMemory::default())
     }
@@ -118,6 +119,7 @@ impl<K: CacheKey, V: Shareable> CacheBuilder<K, V, InProcess> {
         Self { policy: Policy::default(), is_limited_in_bytes: false, place: InProcess(()) }
     }
 
+    /// Makes the cache, with `load` as its loader.
     pub fn build<E: Shareable, F>(self, load: impl Fn(K) -> F + Send + Sync + 'static) -> Cache<K, V, E>
     where
         F: Future<Output = Result<V, E>> + Send + 'static,
@@ -131,6 +133,7 @@ impl<K: CacheKey, V: Shareable> CacheBuilder<K, V, InProcess> {
         self.build_with(Loader::none())
     }
 
+    /// Makes the cache, with a loader that may also load in bulk, or reload.
     pub fn build_with<E: Shareable>(self, loader: Loader<K, V, E>) -> Cache<K, V, E> {
         assemble(self.policy, loader, None)
     }
@@ -210,7 +213,7 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
         self
     }
 
-    /// Makes the loader space if it does not exist.
+    /// Makes the cache, with `load` as its loader, and the loader space if that does not exist.
     pub async fn build<E: Shareable, F>(
         self,
         load: impl Fn(K) -> F + Send + Sync + 'static,
@@ -222,6 +225,20 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
     }
 
     /// Like `build`, with a loader that is [memoized](Loader::memoized).
+    ///
+    #[doc = crate::example::start!()]
+    /// let roles = client.ensure_space("roles", Default::default()).await?;
+    /// let read = roles.clone();
+    /// let greet = move |user: String| {
+    ///     let roles = read.clone();
+    ///     async move { roles.get(&user).await.map(|role| format!("Hello, {}", role.text().unwrap_or("guest"))) }
+    /// };
+    /// let greetings = client.cache("greetings").memoize(greet).await?;
+    ///
+    /// assert_eq!(*greetings.get("grace").await?, "Hello, guest");
+    /// roles.put("grace", "admin").await?;
+    /// assert_eq!(*greetings.get("grace").await?, "Hello, admin");
+    #[doc = crate::example::end!()]
     pub async fn memoize<E: Shareable, F>(
         self,
         compute: impl Fn(K) -> F + Send + Sync + 'static,
@@ -238,6 +255,7 @@ impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> Cache
         self.build_with(Loader::none()).await
     }
 
+    /// Like `build`, with a loader that may also load in bulk, or reload.
     pub async fn build_with<E: Shareable>(self, loader: Loader<K, V, E>) -> Result<Cache<K, V, E>, Error> {
         let Self { mut policy, is_limited_in_bytes, place: InCluster { client, name, options } } = self;
         let expiry = Expiry {

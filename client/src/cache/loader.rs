@@ -22,6 +22,7 @@ pub struct Loader<K, V, E> {
 }
 
 impl<K: CacheKey, V: Shareable, E: Shareable> Loader<K, V, E> {
+    /// Loads one key at a time.
     pub fn new<F>(load: impl Fn(K) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<V, E>> + Send + 'static,

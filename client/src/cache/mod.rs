@@ -96,6 +96,7 @@ type Landing<V, E> = (Outcome<V, E>, Option<Outset>);
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CacheEntry<V> {
+    /// Shared with the cache.
     pub value: Arc<V>,
     /// `Near` for this process, `Memory` or `Peer` for a node, and `Origin` for the loader.
     pub tier: Tier,
@@ -193,7 +194,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
         self.inner.refresh(key.to_owned()).await
     }
 
-    /// Of this process alone.
+    /// Its hits, misses, loads and evictions in this process.
     pub fn statistics(&self) -> CacheStatistics {
         self.inner.table.statistics()
     }

@@ -31,6 +31,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Cache<K, V, E> {
         self.inner.table.len()
     }
 
+    /// Whether [`Cache::len`] is zero.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }

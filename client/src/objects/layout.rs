@@ -11,10 +11,13 @@ use freshbound_protocol::object::{Attributes, BLOCK_BYTES, Block};
 use super::Objects;
 use crate::error::Error;
 
+/// What is known of one version of an object, without its bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ObjectInfo {
+    /// Its whole name.
     pub name: String,
+    /// In bytes.
     pub size: u64,
     /// It changes with each write and rename.
     pub version: Version,

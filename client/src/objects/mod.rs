@@ -41,18 +41,20 @@ const CALLS_AT_ONCE: usize = 4;
 
 /// A handle on an object space.
 ///
-/// ```no_run
-/// # async fn example(client: freshbound_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+#[doc = crate::example::start!()]
+/// use tokio::io::{AsyncReadExt, AsyncWriteExt};
+///
+/// # let origin = tempfile::tempdir()?;
+/// # client.create_object_space("films", origin.path().to_str().unwrap(), Default::default()).await?;
 /// let films = client.objects("films");
-/// let mut writer = films.create("2024/trailer.mp4").await?;
-/// tokio::io::copy(&mut tokio::fs::File::open("trailer.mp4").await?, &mut writer).await?;
+/// let mut writer = films.create("2024/credits.txt").await?;
+/// writer.write_all(b"The End").await?;
 /// writer.close().await?; // from here on, every open sees it
 ///
-/// let mut reader = films.open("2024/trailer.mp4").await?;
-/// tokio::io::copy_buf(&mut reader, &mut tokio::io::stdout()).await?;
-/// # Ok(())
-/// # }
-/// ```
+/// let mut credits = String::new();
+/// films.open("2024/credits.txt").await?.read_to_string(&mut credits).await?;
+/// assert_eq!(credits, "The End");
+#[doc = crate::example::end!()]
 #[derive(Clone, Debug)]
 pub struct Objects {
     space: Space,

@@ -46,11 +46,12 @@ impl QueryResult {
         str::from_utf8(self.aggregate()?).ok()?.parse().ok()
     }
 
-    /// Only if the query asked for it.
+    /// How many rows there would be without the limit, if the query [asked](crate::Query::count_before_limit).
     pub fn count_before_limit(&self) -> Option<u64> {
         self.findings.count_before_limit
     }
 
+    /// What was amiss in the data, such as a value that is no number.
     pub fn warnings(&self) -> &[String] {
         &self.findings.warnings
     }
@@ -70,6 +71,7 @@ impl QueryResult {
         self.not_cached
     }
 
+    /// Where the result came from.
     pub fn tier(&self) -> Tier {
         self.tier
     }

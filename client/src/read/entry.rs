@@ -47,7 +47,7 @@ impl Entry {
         str::from_utf8(self.value()?).ok()
     }
 
-    /// The plain value, decoded from JSON. `None` if the key is absent.
+    /// The plain value, decoded from JSON, as a counter can be too. `None` if the key is absent.
     pub fn json<T: DeserializeOwned>(&self) -> Result<Option<T>, Error> {
         match self.value() {
             Some(json) => serde_json::from_slice(json).map(Some).map_err(|error| Error::Encoding(error.to_string())),
@@ -79,6 +79,7 @@ impl Entry {
         Some(self.found.as_ref()?.deadline?.since(self.log_time))
     }
 
+    /// Where the read was served from.
     pub fn tier(&self) -> Tier {
         self.tier
     }

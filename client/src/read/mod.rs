@@ -46,6 +46,7 @@ macro_rules! read_options {
             self
         }
 
+        /// How long it may take with its retries, in place of the client's time limit.
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
             self$(.$field)*.options.timeout = Some(timeout);
             self

@@ -29,15 +29,19 @@ pub struct Scan {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
+    /// In the order of their keys.
     pub rows: Vec<ScanRow>,
     /// What is left to scan, if anything.
     pub rest: Option<ByteRange>,
 }
 
+/// A key that a scan found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ScanRow {
+    /// Its name.
     pub key: Bytes,
+    /// What it held.
     pub entry: Entry,
     /// False for a record too large for a page (4 MiB). Read the rest in slices, after the last field that is here.
     pub is_complete: bool,

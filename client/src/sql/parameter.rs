@@ -10,6 +10,7 @@ use std::fmt::Write;
 pub struct Parameter(pub(super) Option<String>);
 
 impl Parameter {
+    /// SQL's `NULL`, as `None` is too.
     pub const NULL: Self = Self(None);
 
     /// For a `bytea`.

@@ -17,6 +17,7 @@ use crate::query::QueryResult;
 pub struct SqlResult(pub(super) QueryResult);
 
 impl SqlResult {
+    /// In the order of each row's values.
     pub fn columns(&self) -> &[Column] {
         self.sql().map_or(&[], |sql| &sql.columns)
     }
@@ -60,6 +61,7 @@ impl SqlResult {
         obstacle.or_else(|| self.not_cached().map(|why| why.to_string()))
     }
 
+    /// Where the result came from.
     pub fn tier(&self) -> Tier {
         self.0.tier()
     }

@@ -9,18 +9,22 @@ const MOST_DIMENSIONS: usize = 6;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum SqlValue {
+    /// Of any type.
     Null,
+    /// A `boolean`.
     Boolean(bool),
+    /// A `smallint`, an `integer` or a `bigint`.
     Integer(i64),
-    /// It may be infinite, or not a number.
+    /// A `real` or a `double precision`. It may be infinite, or not a number.
     Float(f64),
-    /// In decimal. It deserializes as that text, or as a number if the field is one.
+    /// A `numeric`, in decimal. It deserializes as that text, or as a number if the field is one.
     Numeric(String),
     /// Any type that has no other variant, as PostgreSQL writes it. A timestamp is as in RFC 3339, and is in UTC if
     /// it has a zone.
     Text(String),
     /// The text of a `json` or a `jsonb`. It deserializes as what it holds.
     Json(String),
+    /// A `bytea`.
     Bytes(Vec<u8>),
     /// An array of several dimensions is an array of arrays. Its bounds are left out.
     Array(Vec<SqlValue>),

@@ -114,6 +114,7 @@ impl Transaction {
         TransactionWrite::new(self, space, Ok(Mutation::delete_fields(key, names)))
     }
 
+    /// See [`Space::delete`].
     pub fn delete(&self, space: &Space, key: impl AsRef<[u8]>) -> TransactionWrite<'_> {
         TransactionWrite::new(self, space, Ok(Mutation::delete(key)))
     }
