@@ -39,10 +39,12 @@ impl Addresses {
         if given.is_empty() {
             return Err(Refusal::Invalid("no address was given to connect to".to_owned()));
         }
-        let has_port = |address: &&String| {
-            address.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
+        // A URL, or several addresses in one text, would be looked up as a name until the time is up.
+        let is_host = |host: &str| !host.is_empty() && !host.contains(['/', ',']);
+        let is_address = |address: &&String| {
+            address.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok())
         };
-        if let Some(wrong) = given.iter().find(|address| !has_port(address)) {
+        if let Some(wrong) = given.iter().find(|address| !is_address(address)) {
             return Err(Refusal::Invalid(format!("{wrong:?} is not an address: write it as HOST:PORT")));
         }
         Ok(Self { given, discovered: discovery.then(Vec::new) })

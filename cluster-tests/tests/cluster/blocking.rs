@@ -64,6 +64,12 @@ fn the_blocking_client_serves_a_program_with_or_without_a_runtime() {
     Builder::new_current_thread().build().unwrap().block_on(inside_a_task);
     harness.block_on(async { tokio::spawn(async move { (client.spaces().unwrap(), drop(other)) }).await.unwrap() });
 
+    let address = cluster.node(0).address();
+    for wrong in [format!("tcp://{address}"), format!("{address},{address}")] {
+        let error = Client::connect([wrong]).unwrap_err();
+        assert!(error.to_string().ends_with("write it as HOST:PORT"), "{error}");
+    }
+
     let Some(Err(error)) = freshbound_client::Client::connect(cluster.addresses()).now_or_never() else {
         panic!("the async client did not fail without a runtime")
     };
