@@ -22,6 +22,19 @@ impl Space {
         self.wait_for_index(&name).await
     }
 
+    /// Like [`Space::create_index`], for a program that runs more than once. An index that has the name must have the
+    /// same definition. That case needs no right but to read the space.
+    pub async fn ensure_index(&self, definition: IndexDefinition) -> Result<IndexInfo, Error> {
+        let refusal = match self.create_index(definition.clone()).await {
+            Err(Error::Refused(refusal @ (Refusal::IndexExists(_) | Refusal::NotPermitted { .. }))) => refusal,
+            created => return created,
+        };
+        if !self.indexes().await?.iter().any(|index| index.definition == definition) {
+            return Err(refusal.into());
+        }
+        self.wait_for_index(&definition.name).await
+    }
+
     /// Like [`Space::create_index`], without the wait. It replaces an index of that name whose build failed.
     pub async fn start_index(&self, definition: IndexDefinition) -> Result<(), Error> {
         self.command(Command::CreateIndex { space: self.name().to_owned(), definition }).await

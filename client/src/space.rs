@@ -91,7 +91,7 @@ impl Space {
     /// let planets = client.ensure_space("planets", Default::default()).await?;
     /// planets.put_record("earth", [("moons", "1")]).await?;
     /// planets.put_record("mars", [("moons", "2")]).await?;
-    /// planets.create_index(IndexDefinition::number("by_moons", "moons")).await?;
+    /// planets.ensure_index(IndexDefinition::number("by_moons", "moons")).await?;
     ///
     /// let with_several = Query::index("by_moons", Span::range(2..));
     /// let result = planets.query(&with_several).cache(true).await?; // kept until a write changes it

@@ -51,6 +51,7 @@ impl Space {
         fn invalidate(subjects: Vec<Subject>) -> Result<Written, Error>;
         fn warm(keys: impl IntoIterator<Item = impl AsRef<[u8]>>, warming: Warming) -> Result<Vec<Option<u64>>, Error>;
         fn create_index(definition: IndexDefinition) -> Result<IndexInfo, Error>;
+        fn ensure_index(definition: IndexDefinition) -> Result<IndexInfo, Error>;
         fn start_index(definition: IndexDefinition) -> Result<(), Error>;
         fn wait_for_index(name: &str) -> Result<IndexInfo, Error>;
         fn indexes() -> Result<Vec<IndexInfo>, Error>;

@@ -149,7 +149,11 @@ fn queries_are_run_and_streamed(client: &Client) {
     let space = client.create_space("people", lenient()).unwrap();
     let people = [("ada", "36"), ("alan", "41"), ("grace", "85")];
     space.mutate(people.map(|(name, age)| Mutation::put_record(name, [("age", age)])).into()).wait().unwrap();
-    assert!(space.create_index(IndexDefinition::number("age", "age")).unwrap().definition.is_numeric());
+    for _ in 0..2 {
+        let index = space.ensure_index(IndexDefinition::number("age", "age")).unwrap();
+        assert_eq!((index.entries, index.definition.is_numeric()), (3, true));
+    }
+    assert_eq!(space.ensure_index(IndexDefinition::text("age", "age")), Err(Refusal::IndexExists("age".into()).into()));
 
     let older = Query::index("age", Span::range(40..)).sum(Term::field("age"));
     until("the result is cached", || {
