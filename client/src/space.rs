@@ -74,10 +74,11 @@ impl Space {
     /// words.put("anvil", "").await?;
     /// words.put("bucket", "").await?;
     ///
-    /// let mut rows = words.scan(ByteRange::prefix("a")).rows();
+    /// let (mut rows, mut keys) = (words.scan(ByteRange::prefix("a")).rows(), Vec::new());
     /// while let Some(row) = rows.recv().await {
-    ///     assert_eq!(row?.key, "anvil");
+    ///     keys.push(row?.key);
     /// }
+    /// assert_eq!(keys, ["anvil"]);
     #[doc = crate::example::end!()]
     pub fn scan(&self, range: ByteRange) -> Scan {
         Scan::new(self.clone(), range)

@@ -84,7 +84,10 @@ pub struct CursorId(pub u64);
 
 /// The version of a key. It comes from one counter that rises with every write, and is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Version(pub u64);
+pub struct Version(
+    /// A later write has a higher number.
+    pub u64,
+);
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
