@@ -1,7 +1,8 @@
 //! The first frame in each direction.
 //!
-//! A hello starts with a magic number and the protocol version, and a refusal is the first variant of a greeting.
-//! Those never change, so any two releases can tell each other that they do not match.
+//! These never change, so any two releases can agree on a version. A later caller opens with this same hello, and
+//! offers its other versions in bytes after it. A [`Greeting::Welcome`] always chooses version 1: a node that takes up
+//! such an offer says so with a new variant.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +17,7 @@ pub const PROTOCOL_VERSION: u32 = 1;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
     magic: [u8; 4],
+    /// The oldest that the caller speaks.
     pub version: u32,
     pub caller: Caller,
     pub token: Option<Secret>,
@@ -51,9 +53,10 @@ impl Hello {
     /// Reads a hello, or says what to tell its sender.
     pub fn parse(message: &[u8]) -> Result<Self, String> {
         match codec::decode_prefix::<([u8; 4], u32)>(message) {
-            Ok(((MAGIC, PROTOCOL_VERSION), _)) => {
-                codec::decode(message).map_err(|cause| format!("the handshake is malformed: {cause}"))
-            }
+            Ok(((MAGIC, PROTOCOL_VERSION), _)) => match codec::decode_prefix(message) {
+                Ok((hello, _later_versions)) => Ok(hello),
+                Err(cause) => Err(format!("the handshake is malformed: {cause}")),
+            },
             Ok(((MAGIC, other), _)) => {
                 Err(format!("this node speaks protocol version {PROTOCOL_VERSION}, and the caller version {other}"))
             }

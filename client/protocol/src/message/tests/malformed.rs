@@ -247,6 +247,7 @@ fn a_frame_is_given_out_only_when_whole_and_refused_from_its_header() {
 #[test]
 fn a_bad_hello_is_told_what_is_wrong_with_it() {
     assert_eq!(Hello::parse(b"FRSH\x01\x00\x00"), Ok(Hello::new(Caller::Client)));
+    assert_eq!(Hello::parse(b"FRSH\x01\x00\x00any later offer"), Ok(Hello::new(Caller::Client)));
     assert!(Hello::parse(b"FRSH\x02any later layout").unwrap_err().contains("the caller version 2"));
     assert!(Hello::parse(b"FRSH\x01\x09").unwrap_err().contains("malformed"));
     assert!(Hello::parse(b"GET / HTTP/1.1").unwrap_err().contains("the caller does not"));
