@@ -14,6 +14,7 @@ use tokio::sync::OwnedMutexGuard;
 use super::format::{Body, Bookmark, Entry, Roster, Types};
 use crate::blocking::blocking;
 use crate::disk::{DiskError, InFile};
+use crate::halt::halt;
 use crate::store::{Catalog, Checkpoint, Chunks, Incoming, Member, Record, Store};
 
 /// The entries that go to the store in one call.
@@ -85,11 +86,11 @@ impl RaftStateMachine<Types> for StateMachine {
 
             let (store, bookmark) = (self.store.clone(), codec::encode(&self.bookmark).into());
             let applied = blocking(move || {
-                let records = bodies.into_iter().map(|(index, body)| Ok((index, record(body)?)));
-                Ok::<_, io::Error>(store.apply(records.collect::<io::Result<Vec<_>>>()?, bookmark))
+                let records: Vec<_> = bodies.into_iter().map(|(index, body)| (index, record(index, body))).collect();
+                store.apply(records, bookmark)
             });
             let (changes, outcomes): (_, Vec<_>) =
-                applied.await?.into_iter().map(|applied| (applied.changes, applied.outcomes)).unzip();
+                applied.await.into_iter().map(|applied| (applied.changes, applied.outcomes)).unzip();
             self.report(Progress::Applied(changes, self.store.view().catalog.clone())).await?;
             for (responder, outcomes) in responders.into_iter().zip(outcomes) {
                 if let Some(responder) = responder {
@@ -135,16 +136,19 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 }
 
-fn record(body: Body) -> io::Result<Option<Record>> {
+/// Passing over an entry that the other members apply would make this replica differ, so the node stops instead.
+fn record(index: u64, body: Body) -> Option<Record> {
     match body {
-        Body::Blank => Ok(None),
-        Body::Proposal(proposal) => {
-            let unknown = |cause| io::Error::other(format!("a log entry is from a newer release ({cause})"));
-            proposal.record().map(Some).map_err(unknown)
-        }
+        Body::Blank => None,
+        Body::Proposal(proposal) => Some(proposal.record().unwrap_or_else(|cause| {
+            halt(format_args!(
+                "log entry {index} is from a newer release ({cause}). Start this node with that release, on the same \
+                 data directory"
+            ))
+        })),
         Body::Roster(Roster { voters, addresses }) => {
             let member = |(id, address)| Member { id, address, is_voter: voters.iter().any(|set| set.contains(&id)) };
-            Ok(Some(Record::Members(addresses.into_iter().map(member).collect())))
+            Some(Record::Members(addresses.into_iter().map(member).collect()))
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::cache::Turns;
 use crate::feed::Schema;
 use crate::postgres::{self, Databases};
 use crate::query::{self, Timing};
-use crate::settings::Described;
+use crate::settings::{self, Described};
 use crate::source::{Replica, Source};
 use crate::store::{Index, Space, View};
 
@@ -156,6 +156,10 @@ pub(super) fn status(node: &Node, now: Moment) -> NodeStatus {
     };
     for DirectoryStatus { path, trouble, .. } in &status.disk.directories {
         status.warnings.extend(trouble.iter().map(|trouble| format!("the disk tier does without {path}: {trouble}")));
+    }
+    for (name, value) in &holder.schema().outline.settings {
+        let warning = |error| format!("this node ignores a setting that a newer release has made: {error}");
+        status.warnings.extend(settings::check(name, value).err().map(warning));
     }
     if let Databases::Directly(postgres) = &node.databases {
         status.warnings.extend(postgres.warnings());
