@@ -84,6 +84,12 @@ mod tests {
 
     use super::affinity;
 
+    /// Otherwise the nodes of two releases would each load every key.
+    #[test]
+    fn a_keys_affinity_for_a_node_is_pinned() {
+        assert_eq!(affinity(crc32fast::hash(b"ada"), NodeId(7)), 0x2566_6575_bb30_4493);
+    }
+
     #[test]
     fn keys_are_spread_evenly_over_their_homes() {
         let mut shares = [0; 3];

@@ -76,3 +76,14 @@ impl Looker<'_> {
         Ok(chosen)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::{Dice, SipHasher13};
+
+    #[test]
+    fn the_dice_are_pinned() {
+        let mut dice = Dice(SipHasher13::new_with_keys(7, 0));
+        assert_eq!([1000; 4].map(|sides| dice.below(sides)), [935, 196, 893, 241]);
+    }
+}

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use freshbound_protocol::codec;
 use freshbound_protocol::data::Field;
+use freshbound_protocol::id::SpaceId;
 use freshbound_protocol::message::{
-    Action, Command, IndexDefinition, Intent, Invalidate, Mutation, SpaceChanges, SpaceOptions, SpaceSource, Subject,
-    WhenFull,
+    Action, Command, Database, HiddenKeys, IndexDefinition, Intent, Invalidate, Mutation, PostgresCommand,
+    SpaceChanges, SpaceOptions, SpaceSource, StreamState, Streamed, Subject, Unseen, WhenFull,
 };
 use freshbound_protocol::range::ByteRange;
 
@@ -88,4 +89,21 @@ fn holds_keep_their_keys() {
     let expected =
         ["2a0000", "6b000161", "7400026263"].map(|wait| [wait.to_owned(), format!("{wait}0000000000000007")]);
     assert_eq!(keys.collect::<Vec<_>>(), expected.concat());
+}
+
+#[test]
+fn a_postgres_space_keeps_its_place_in_the_catalog() {
+    let mut replica = Replica::new();
+    let mut run = |command| replica.run(Command::Postgres(Box::new(command))).unwrap();
+    let (space, options, database) = (SpaceId(2), SpaceOptions::default(), Database::new("u"));
+    run(PostgresCommand::CreateSpace { space: "s".to_owned(), options, database: database.clone() });
+    run(PostgresCommand::Reconnect { space: "s".to_owned(), database });
+    let unseen = vec![Unseen { xid: 5, tables: vec![6] }];
+    let state = StreamState { server: "v".to_owned(), installation: "i".to_owned(), lsn: 9, unseen };
+    run(PostgresCommand::Streamed(Streamed { space, turn: 1, state: state.clone(), keys: None }));
+    run(PostgresCommand::Streamed(Streamed { space, turn: 2, state, keys: Some(HiddenKeys::default()) }));
+    run(PostgresCommand::Trouble { space, cause: "t".to_owned() });
+
+    let expected = "01 02 0173 017500 01 00 03 0176 0169 09 01050106 02 010174";
+    assert_eq!(hex(&codec::encode(&replica.store.view().catalog.postgres)), expected.replace(' ', ""));
 }
