@@ -62,7 +62,7 @@ impl Cluster {
         (0..self.nodes.len()).filter(|&other| other != index).collect()
     }
 
-    /// Holds the nodes' files, and any that a scenario needs.
+    /// Holds the nodes' files, and any that a scenario needs. It is the nodes' working directory.
     pub fn directory(&self) -> &Path {
         self.directory.path()
     }

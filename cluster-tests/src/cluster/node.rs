@@ -143,6 +143,7 @@ impl Node {
         command.args(self.advertised.iter().flat_map(|address| ["--advertise", address]));
         command.args(state.settings.iter().flat_map(|setting| ["--set", setting])).args(&state.flags);
         command.envs(self.access.variables.iter().cloned()).envs(self.variables.iter().cloned());
+        command.current_dir(self.data_dir.parent().expect("it is in the cluster's directory"));
         state.hooks.pass_to(&mut command);
         state.process = Some(Process::spawn(command, &self.log, &self.log).expect("the harness's binary starts"));
         state.is_paused = false;

@@ -14,6 +14,7 @@ mod deployment;
 mod disk_tier;
 mod durability;
 mod edges;
+mod formats;
 mod freshness;
 mod loaders;
 mod members;
