@@ -109,13 +109,14 @@ async fn the_query_cache_is_listed_limited_and_cleared() {
 
     run(&cluster, "query-cache set").await.exited(2);
     assert_eq!(outcome("--system members --cache").await, "system_data");
-    run(&cluster, "query-cache set --mode on --include-system").await.success();
+    run(&cluster, "config set query_cache.mode on").await.success();
+    run(&cluster, "query-cache set --include-system").await.success();
     assert_eq!(outcome("--system members").await, "kept");
     assert_eq!(outcome("--key a --no-cache").await, "not_requested");
     assert_eq!(outcome("--key a --where-number depth < now").await, "reads_time");
     run(&cluster, "query-cache set --max-result-bytes 10").await.success();
     assert_eq!(outcome("--key a").await, "too_large");
-    run(&cluster, "query-cache set --mode off").await.success();
+    run(&cluster, "config set query_cache.mode off").await.success();
     assert_eq!(outcome("--key a --cache").await, "off");
 }
 

@@ -1,13 +1,11 @@
 //! `query-cache list`, `clear` and `set`.
 
-use freshbound_client::{CachedQuery, QueryCacheChanges, QueryCacheLimits, QueryCacheMode, QueryCacheReport};
+use freshbound_client::{CachedQuery, QueryCacheChanges, QueryCacheLimits, QueryCacheReport};
 use serde_json::{Value, json};
 
 use super::output::{self, Output, counted, escape, millis, rough_size, rough_time};
 use super::{Failure, Target};
 use crate::settings::units::{format_size, parse_size, parse_switch};
-
-const MODE_SETTING: &str = "query_cache.mode";
 
 #[derive(clap::Subcommand)]
 pub(super) enum QueryCacheCommand {
@@ -15,16 +13,13 @@ pub(super) enum QueryCacheCommand {
     List,
     /// Drop the results that read the space, from every node and near cache
     Clear,
-    /// Change the cluster's mode, or the space's limits, which also clears its results
+    /// Change the space's limits, which also clears its results. The mode is the setting query_cache.mode
     Set(Set),
 }
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = true)]
 pub(super) struct Set {
-    /// For all spaces: cache no query (`off`), all that do not decline (`on`), or those that ask (`demand`)
-    #[arg(long, value_parser = parse_mode)]
-    mode: Option<QueryCacheMode>,
     /// The most results of the space that each node keeps
     #[arg(long, value_name = "N")]
     max_results: Option<u64>,
@@ -38,10 +33,6 @@ pub(super) struct Set {
     #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
     #[arg(value_parser = parse_switch)]
     include_system: Option<bool>,
-}
-
-fn parse_mode(text: &str) -> Result<QueryCacheMode, &'static str> {
-    QueryCacheMode::ALL.into_iter().find(|mode| mode.name() == text).ok_or("expected off, on or demand")
 }
 
 impl QueryCacheCommand {
@@ -59,21 +50,11 @@ impl QueryCacheCommand {
                 space.clear_query_cache().await?;
                 out.result(&json!({ "cleared": target.space }), format!("cleared the cached results of space {name}"))
             }
-            QueryCacheCommand::Set(Set { mode, max_results, max_bytes, max_result_bytes, include_system }) => {
+            QueryCacheCommand::Set(Set { max_results, max_bytes, max_result_bytes, include_system }) => {
                 let changes = QueryCacheChanges { max_results, max_bytes, max_result_bytes, include_system };
-                let (mut document, mut lines) = (json!({}), Vec::new());
-                // The limits go first: only they can be refused, and a refused command must change nothing.
-                if changes != QueryCacheChanges::default() {
-                    space.alter_query_cache(changes).await?;
-                    document["changed"] = json!(target.space);
-                    lines.push(format!("changed the limits of space {name}, and cleared its cached results"));
-                }
-                if let Some(mode) = mode {
-                    client.set_setting(MODE_SETTING, mode.name()).await?;
-                    document["mode"] = mode.name().into();
-                    lines.push(format!("{MODE_SETTING} = {}", mode.name()));
-                }
-                out.result(&document, lines.join("\n"))
+                space.alter_query_cache(changes).await?;
+                let done = format!("changed the limits of space {name}, and cleared its cached results");
+                out.result(&json!({ "changed": target.space }), done)
             }
         }
     }

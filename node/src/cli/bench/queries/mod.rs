@@ -46,7 +46,7 @@ pub(super) async fn run(
 ) -> Result<Report, Failure> {
     if scratch.query_cache().await?.mode == QueryCacheMode::Off {
         let off = Failure::BadInput("the query cache is off".to_owned());
-        return Err(off.advise("Turn it on with `freshbound query-cache set --mode demand`."));
+        return Err(off.advise("Turn it on with `freshbound config set query_cache.mode demand`."));
     }
     let (options, own) = (&bench.query_options, &client.space(&target.space));
     // The user's graph goes first, so that a wrong key is reported at once.
