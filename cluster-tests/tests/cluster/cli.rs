@@ -149,6 +149,17 @@ async fn bad_input_is_refused_with_its_cause_before_any_node_is_needed() {
 }
 
 #[tokio::test]
+async fn the_program_names_its_version_and_each_shell_gets_its_completions() {
+    let version = Cli::new(["--version"]).run().await.success().stdout;
+    assert_eq!(version, format!("freshbound {}\n", env!("CARGO_PKG_VERSION")));
+    for shell in ["bash", "elvish", "fish", "powershell", "zsh"] {
+        let script = Cli::new(["completions", shell]).run().await.success().stdout;
+        assert!(script.contains("transfer-leader") && script.contains("max-staleness"), "{shell}");
+    }
+    assert!(Cli::new(["completions", "csh"]).run().await.exited(2).stderr.contains("bash"));
+}
+
+#[tokio::test]
 async fn a_closed_pipe_ends_a_command_quietly() {
     let cluster = Cluster::start(1).await;
     run(&cluster, "put ada admin").await.success();

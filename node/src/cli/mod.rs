@@ -7,6 +7,7 @@
 mod access;
 mod backup;
 mod bench;
+mod completions;
 mod config;
 mod dev;
 mod export;
@@ -39,7 +40,7 @@ mod write;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::failure::Failure;
 use self::output::Output;
@@ -128,6 +129,8 @@ enum Command {
     Recover(recover::Recover),
     /// Measure a running cluster
     Bench(bench::Bench),
+    /// Print a script that lets a shell complete commands and flags
+    Completions(completions::Completions),
 }
 
 /// Runs a command line, whose first word is the program's name.
@@ -193,6 +196,7 @@ impl Command {
             Command::Token(token) => block_on(token.run(target, out)),
             Command::Recover(recover) => recover.run(out),
             Command::Bench(bench) => block_on(bench.run(target, out)),
+            Command::Completions(completions) => completions.run(Arguments::command(), out),
         }
     }
 }
