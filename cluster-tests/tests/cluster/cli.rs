@@ -139,6 +139,7 @@ async fn bad_input_is_refused_with_its_cause_before_any_node_is_needed() {
         ("member add nowhere", "HOST:PORT"),
         ("config set cache.db_cache_sise 1MiB", "nearest known one is cache.db_cache_size"),
         ("dev --set cache.max_staleness=soon", "cache.max_staleness cannot be"),
+        ("serve --data-dir large", "its own address in --listen"),
         ("import missing.csv --key id", "missing.csv"),
     ] {
         let refused = cluster.cli(command.split(' ')).current_dir(cluster.directory()).run().await.exited(2);

@@ -40,7 +40,9 @@ mod write;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::failure::Failure;
 use self::output::Output;
@@ -136,7 +138,7 @@ enum Command {
 /// Runs a command line, whose first word is the program's name.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let args: Vec<OsString> = args.into_iter().collect();
-    let Arguments { command, target, json } = match Arguments::try_parse_from(&args) {
+    let Arguments { command, target, json } = match parse(&args) {
         Ok(arguments) => arguments,
         Err(usage) => {
             match without_passwords(&usage.to_string(), &args) {
@@ -151,6 +153,17 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(out),
     }
+}
+
+fn parse(args: &[OsString]) -> Result<Arguments, clap::Error> {
+    let mut grammar = Arguments::command();
+    let matches = grammar.try_get_matches_from_mut(args)?;
+    // Every command takes it, and a node that passed over it would listen where it was not told to.
+    if matches.subcommand_name() == Some("serve") && matches.value_source("addr") == Some(ValueSource::CommandLine) {
+        let advice = "a node takes its own address in --listen, and others' in --peers or --join, not in --addr";
+        return Err(grammar.error(ErrorKind::ArgumentConflict, advice));
+    }
+    Arguments::from_arg_matches(&matches).map_err(|error| error.format(&mut grammar))
 }
 
 /// clap quotes an argument that is out of place. `None` if none that `text` quotes can hold a password.

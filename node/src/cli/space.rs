@@ -23,13 +23,13 @@ pub(super) enum SpaceCommand {
         #[arg(long, value_name = "ORIGIN", value_parser = parse_origin, conflicts_with_all = ["loader", "postgres"])]
         objects: Option<String>,
     },
-    /// List the spaces, with their sizes and settings
+    /// List the spaces, with their sizes and options
     List,
     /// Show the age of a PostgreSQL space's change stream, the lag of its slot, and what to mend
     Status { name: String },
-    /// Change the settings of a space
+    /// Change a space's options
     Set(Described),
-    /// Remove every key of a space
+    /// Delete all that a space holds, or invalidate all that it caches
     Clear { name: String },
     /// Remove a space and its keys
     Drop { name: String },

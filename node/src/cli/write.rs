@@ -20,7 +20,7 @@ use crate::table;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("content").required(true))]
-#[command(override_usage = "freshbound put [OPTIONS] <KEY> <VALUE|--file <PATH>|--field <NAME=VALUE>...>")]
+#[command(override_usage = "freshbound put [OPTIONS] <KEY> <VALUE|--file <FILE>|--field <NAME=VALUE>...>")]
 pub(super) struct Put {
     /// The key to write
     #[arg(allow_negative_numbers = true, value_parser = bytes())]
@@ -29,7 +29,7 @@ pub(super) struct Put {
     #[arg(group = "content", allow_negative_numbers = true, value_parser = bytes())]
     value: Option<Bytes>,
     /// Take the value from this file, or from standard input if it is -
-    #[arg(long, group = "content", value_name = "PATH")]
+    #[arg(long, group = "content", value_name = "FILE")]
     file: Option<PathBuf>,
     /// Write this field of a record, and leave its others; may be repeated
     #[arg(long = "field", group = "content", value_name = "NAME=VALUE", value_parser = bytes().try_map(parse_field))]
