@@ -1,4 +1,5 @@
-//! Every setting, in one table. A new setting is a field of [`Settings`] and an entry here.
+//! Every setting, in one table. A new setting is a field of [`Settings`] and an entry here,
+//! from which the manual gets its row.
 
 use std::time::Duration;
 
@@ -22,12 +23,13 @@ pub(super) const CACHE_DIR: &str = "disk.cache_dir";
 const MACHINE_CREDENTIALS: &str = "objects.machine_credentials";
 
 /// These say what a node may use of its machine, which is not for a client to decide with `config set`.
-const ONLY_AT_START: [&str; 2] = [CACHE_DIR, MACHINE_CREDENTIALS];
+pub(super) const ONLY_AT_START: [&str; 2] = [CACHE_DIR, MACHINE_CREDENTIALS];
 
 pub(super) struct Definition {
     pub name: &'static str,
     pub default: &'static str,
-    meaning: &'static str,
+    /// For `config get`, and for the table in the manual.
+    pub meaning: &'static str,
     /// Parses a text into its field, which stays as it was if the text is refused.
     assign: fn(&mut Settings, &str) -> Result<(), String>,
 }
@@ -37,43 +39,46 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: budget::LIMIT,
         default: AUTO,
-        meaning: "memory of the whole process, in bytes or as a share of memory; sizes that are auto follow it",
+        meaning: "resident memory of the process, in bytes or as a share of memory, at least 128MiB; auto is 75%, and \
+                  the sizes that are auto follow it",
         assign: |settings, text| budget::parse_limit(text).map(|bytes| budget::set_limit(settings, bytes)),
     },
     Definition {
         name: "cache.db_cache",
         default: "true",
-        meaning: "whether a node keeps what it reads in memory",
+        meaning: "whether a node keeps what it reads in memory, and shares loaded values",
         assign: |settings, text| parse_switch(text).map(|on| settings.db_cache = on),
     },
     Definition {
         name: "cache.db_cache_size",
         default: AUTO,
-        meaning: "size of the database cache, in bytes or as a share of memory",
+        meaning: "size of the database cache with keys and overhead, in bytes or as a share of memory; entries and \
+                  loaded values are each sure of half",
         assign: |settings, text| size_or_share(text).map(|bytes| settings.db_cache_size = bytes),
     },
     Definition {
         name: "cache.db_cache_time",
         default: "0",
-        meaning: "longest that an entry is held; 0 is until invalidated or evicted",
+        meaning: "longest that a node holds an entry or shares a loaded value; 0 is until invalidated or evicted",
         assign: |settings, text| parse_duration(text).map(|time| settings.db_cache_time = time),
     },
     Definition {
         name: "cache.db_cache_clean_wait",
         default: "0",
-        meaning: "how long after its invalidation a value of a loader space is loaded but not kept",
+        meaning: "how long after its invalidation a value is loaded but not kept, at most 24h, in a loader space that \
+                  sets none",
         assign: |settings, text| parse_bound(text).map(|wait| settings.clean_wait = wait),
     },
     Definition {
         name: "cache.max_staleness",
         default: "1s",
-        meaning: "bound of a space that sets none; 0 makes every read strong",
+        meaning: "bound of a space that sets none, at most 24h; 0 makes every read strong",
         assign: |settings, text| parse_bound(text).map(|bound| settings.max_staleness = bound),
     },
     Definition {
         name: "cache.tx_cache_size",
         default: "20000",
-        meaning: "records that each transaction caches",
+        meaning: "records that each transaction caches; half of it is the weight of its index cache",
         assign: |settings, text| count(0, text).map(|count| settings.tx_cache_size = count),
     },
     Definition {
@@ -85,13 +90,14 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "query_cache.size",
         default: AUTO,
-        meaning: "size of the query cache over all spaces, in bytes or as a share of memory",
+        meaning: "size of a node's query cache over all spaces, in bytes or as a share of memory; each space has \
+                  limits too",
         assign: |settings, text| size_or_share(text).map(|bytes| settings.query_cache_size = bytes),
     },
     Definition {
         name: "query.max_time",
         default: "60s",
-        meaning: "longest that a query may run, whatever its call allows",
+        meaning: "longest that a query or one batch of a stream may run, whatever its call allows",
         assign: |settings, text| time_limit(text).map(|time| settings.query_time = time),
     },
     Definition {
@@ -103,7 +109,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "postgres.pool_size",
         default: "8",
-        meaning: "statements that a member runs at once in the database of one space",
+        meaning: "statements that a member runs at once in the database of one PostgreSQL space",
         assign: |settings, text| count(1, text).map(|count| settings.postgres_pool_size = count),
     },
     Definition {
@@ -115,7 +121,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "transaction.max_size",
         default: "32MiB",
-        meaning: "what one transaction may write, pin and have to validate",
+        meaning: "what one transaction may write, pin and have to validate, at most 32MiB",
         assign: |settings, text| transaction_size(text).map(|bytes| settings.transaction_size = bytes),
     },
     Definition {
@@ -139,19 +145,20 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "disk.cache_size",
         default: AUTO,
-        meaning: "size of the disk tier; 0 turns it off, and auto is 10GiB, or follows memory.limit in memory",
+        meaning: "size of the disk tier over all its directories; 0 turns it off, and auto is 10GiB, or follows \
+                  memory.limit if the tier is in memory",
         assign: |settings, text| disk::parse_cache_size(text).map(|bytes| settings.disk.cache_size = bytes),
     },
     Definition {
         name: "disk.free_space_ratio",
         default: "0.1",
-        meaning: "share of each disk that the disk tier leaves free",
+        meaning: "share of each disk that the disk tier leaves free, from 0 to 1",
         assign: |settings, text| disk::parse_ratio(text).map(|ratio| settings.disk.free_space_ratio = ratio),
     },
     Definition {
         name: "disk.partial_only",
         default: "false",
-        meaning: "whether the disk tier keeps only small and random reads, not whole blocks read in sequence",
+        meaning: "whether the disk tier keeps only small and random reads of objects, not blocks read in sequence",
         assign: |settings, text| parse_switch(text).map(|on| settings.disk.partial_only = on),
     },
     Definition {
@@ -163,7 +170,8 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "disk.index_size",
         default: AUTO,
-        meaning: "memory of the disk tier's index, in bytes or as a share of memory",
+        meaning: "memory of the disk tier's index, in bytes or as a share of memory, at least 64KiB; the tier evicts \
+                  when that is full",
         assign: |settings, text| index_size(text).map(|bytes| settings.disk.index_size = bytes),
     },
     Definition {
@@ -175,7 +183,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "objects.buffer_size",
         default: AUTO,
-        meaning: "memory for the blocks that a node fetches, keeps, sends and uploads",
+        meaning: "memory for the blocks that a node fetches, keeps, sends and uploads, at least 16MiB",
         assign: |settings, text| objects::parse_buffer_size(text).map(|bytes| settings.objects.buffer_size = bytes),
     },
     Definition {
@@ -199,7 +207,8 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "objects.writeback",
         default: "false",
-        meaning: "whether a node acknowledges blocks that only its own disk has, and uploads them later",
+        meaning: "whether a node acknowledges blocks that only its own disk has, and uploads them later; losing that \
+                  disk loses them",
         assign: |settings, text| parse_switch(text).map(|on| settings.objects.writeback = on),
     },
     Definition {
@@ -217,7 +226,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "access.revocation_bound",
         default: "60s",
-        meaning: "how long a node that cannot reach a quorum goes on honouring issued tokens",
+        meaning: "how long a node that cannot reach a quorum goes on honouring issued tokens, at least 1s",
         assign: |settings, text| revocation_bound(text).map(|time| settings.revocation_bound = time),
     },
     Definition {
@@ -229,7 +238,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "audit.samples",
         default: "1000",
-        meaning: "keys of each tier that one of those audits compares with the store",
+        meaning: "keys of each tier that one of those audits compares with the store, at most 10,000",
         assign: |settings, text| parse_samples(text).map(|count| settings.audit_samples = count),
     },
     Definition {
@@ -247,7 +256,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "store.write_buffer",
         default: AUTO,
-        meaning: "writes held in memory before a checkpoint to the store file",
+        meaning: "writes held in memory before a checkpoint to the store file, at least 16KiB",
         assign: |settings, text| size_of_at_least(16 << 10, text).map(|bytes| settings.write_buffer = bytes),
     },
     Definition {
@@ -265,7 +274,7 @@ pub(super) const CATALOG: &[Definition] = &[
     Definition {
         name: "feed.history",
         default: AUTO,
-        meaning: "invalidations kept for subscribers that resume",
+        meaning: "invalidations kept for subscribers that resume, at least 4KiB",
         assign: |settings, text| size_of_at_least(4 << 10, text).map(|bytes| settings.feed_history = bytes),
     },
     Definition {

@@ -10,6 +10,8 @@ mod disk;
 mod file;
 mod memory;
 mod objects;
+#[cfg(test)]
+mod reference;
 mod startup;
 pub mod units;
 
