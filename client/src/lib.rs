@@ -55,6 +55,7 @@
 
 pub mod blocking;
 mod cache;
+mod canonical;
 mod client;
 #[doc(hidden)]
 mod clock;

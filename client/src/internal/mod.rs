@@ -8,6 +8,7 @@ mod members;
 mod nodes;
 mod tokens;
 
+pub use crate::canonical::canonical_json;
 pub use crate::flights::{Flight, Flights, Lead, Turn};
 pub use crate::link::Link;
 pub use crate::near::Proofs;

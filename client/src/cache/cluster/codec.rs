@@ -16,6 +16,7 @@ use freshbound_protocol::limits::{KEY_BYTES, SLOT_BYTES, VALUE_BYTES};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::canonical::canonical_json;
 use crate::error::Error;
 
 const CBOR_NULL: u8 = 0xf6;
@@ -44,14 +45,17 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Codec<K, V> {
 }
 
 impl<K, V> Codec<K, V> {
-    /// What invalidations call the key, and its slot. The first is its JSON, or for text just that text.
+    /// What invalidations call the key, and its slot. The first is its canonical JSON, or for text just that text.
     pub fn names(&self, key: &K) -> Result<(Bytes, Bytes), Error> {
         let json = (self.key_as_json)(key).map_err(|error| Error::Encoding(error.to_string()))?;
         let mut slot = [&self.types[..], &json].concat();
         if json.windows(4).any(|text| text == b"null") {
             slot.extend(BuildHasherDefault::<DefaultHasher>::new().hash_one((self.key_by_position)(key)).to_be_bytes());
         }
-        let name = serde_json::from_slice::<String>(&json).map_or(json, String::into_bytes);
+        let name = match json.first() {
+            Some(b'{' | b'[') if json.contains(&b'{') => canonical_json(&json).unwrap_or(json),
+            _ => serde_json::from_slice::<String>(&json).map_or(json, String::into_bytes),
+        };
         KEY_BYTES.check(name.len())?;
         SLOT_BYTES.check(slot.len())?;
         Ok((name.into(), slot.into()))
@@ -155,6 +159,13 @@ mod tests {
         for value in [None, Some(Some(0xf6))] {
             assert_eq!(codec.decode(&codec.encode(&value).unwrap()), Some(value));
         }
+    }
+
+    #[test]
+    fn a_key_has_one_name_whatever_the_order_of_its_members() {
+        let codec = Codec::<HashMap<u8, u8>, u8>::new("", None);
+        let name = || codec.names(&(0..50).map(|key| (key, key)).collect()).unwrap().0;
+        assert_eq!(name(), name());
     }
 
     #[test]
