@@ -38,6 +38,9 @@
 //! All that this documentation shows. These are not, and any release may change them: the feature `internal`, which
 //! is for the node; whatever is `doc(hidden)`; the serde forms of this crate's types; and the wording of errors.
 //!
+//! Do not turn on `internal`, or depend on the node's crate, which does. It adds methods to [`Client`] and makes enums
+//! exhaustive.
+//!
 //! A few other crates are part of the API:
 //!
 //! | Crate | Where | Why |

@@ -28,7 +28,12 @@ impl<K: CacheKey, V: Shareable, Place> CacheBuilder<K, V, Place> {
         fn weak_values();
         fn soft_values();
         fn soft_values_under(pressure: impl MemoryPressure);
-        fn on_removal(listener: impl Fn(Removal<K, V>) + Send + Sync + 'static);
+    }
+
+    /// See [`crate::CacheBuilder::on_removal`]. The listener may block. Weighers, `expire_after` and the destructors of
+    /// values must not, as the thread that serves the connections can run them.
+    pub fn on_removal(self, listener: impl Fn(Removal<K, V>) + Send + Sync + 'static) -> Self {
+        Self(self.0.on_removal(move |removal| runtime::off_the_worker(|| listener(removal))))
     }
 }
 

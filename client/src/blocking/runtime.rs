@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use std::{io, panic};
 
 use parking_lot::Mutex;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
 use tokio::task::{JoinHandle, block_in_place, unconstrained};
 
 /// For loaders and listeners. Further ones wait their turn, so it leaves room for loaders that wait for others.
@@ -40,13 +40,18 @@ pub(super) fn start() -> io::Result<()> {
 
 /// Unlike Tokio's `block_on`, this may be called inside a runtime, and inside itself.
 pub(super) fn wait<F: IntoFuture>(future: F) -> F::Output {
-    let run = || {
+    off_the_worker(|| {
         let _entered = RUNTIME.get().map(Runtime::enter);
         // If a task is calling, its budget would run out, and only the scheduler that it blocks could renew that.
         pollster::block_on(unconstrained(future.into_future()))
-    };
-    // A listener can be run by the worker, which then has to hand the connections to another thread.
-    if IS_OF_RUNTIME.get() { block_in_place(run) } else { run() }
+    })
+}
+
+/// Runs what may block. If this is the worker, as it can be in a listener, another thread takes over the connections.
+pub(super) fn off_the_worker<T>(run: impl FnOnce() -> T) -> T {
+    // A loader may have entered a runtime of its own, and one with a single thread would panic.
+    let is_threaded = || Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::MultiThread);
+    if IS_OF_RUNTIME.get() && is_threaded() { block_in_place(run) } else { run() }
 }
 
 /// The output of a task that nothing cancels. Its panic goes on in the caller.

@@ -149,7 +149,8 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         let lead = loop {
             let flight = match self.take_turn(&key) {
                 Turn::Lead(lead) => break Some(lead),
-                Turn::Join(_) if joins_left == 0 => break None,
+                // A listener holds up its thread, which may be leading that flight for `get_all`.
+                Turn::Join(_) if joins_left == 0 || self.table.is_in_listener() => break None,
                 Turn::Join(flight) => flight,
             };
             let landing = match cluster {

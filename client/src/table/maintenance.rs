@@ -58,6 +58,10 @@ where
         self.outbox.deliver();
     }
 
+    pub fn is_in_listener(&self) -> bool {
+        self.outbox.is_delivering_on_this_thread()
+    }
+
     /// Does all the maintenance that is due, and delivers. It does not wait for asynchronous listeners.
     pub fn clean_up(&self) {
         let now = self.now_nanos();
@@ -92,7 +96,7 @@ where
         let now = if expiry != NEVER || self.policy.has_soft_values() { self.now_nanos() } else { 0 };
         let may_have_work = expiry <= now || self.policy.has_soft_values() || self.policy.has_weak_references();
         // Were a listener's own calls to add slices, one unlucky caller would be left with all the work.
-        if !may_have_work || self.outbox.is_delivering_on_this_thread() {
+        if !may_have_work || self.is_in_listener() {
             return;
         }
         if let Strength::Soft(pressure) = &self.policy.values

@@ -1,7 +1,7 @@
 //! `get_all`, with and without a bulk loader.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use super::origin::Asked::{Bulk, Load, Own};
 use super::{Fault, Fixture, at_once, waiting};
@@ -13,6 +13,28 @@ fn with_bulk_loader() -> Fixture {
 
 fn found<const N: usize>(values: [(u64, u64); N]) -> Result<HashMap<u64, Arc<u64>>, LoadError<Fault>> {
     Ok(values.into_iter().map(|(key, value)| (key, Arc::new(value))).collect())
+}
+
+#[test]
+fn a_listener_does_not_wait_for_a_key_that_its_own_thread_has_yet_to_land() {
+    let (own_cache, heard) = (Arc::new(OnceLock::<Weak<Fixture>>::new()), Arc::new(OnceLock::new()));
+    let (handle, answer) = (own_cache.clone(), heard.clone());
+    let listener = move |_| {
+        let cache = handle.get().unwrap().upgrade().unwrap();
+        answer.get_or_init(|| [1, 2].map(|key| is_answered(&cache, key)));
+    };
+    fn is_answered(cache: &Fixture, key: u64) -> bool {
+        super::Call::new(cache.get_with(&key, async move { Ok(key * 10) })).poll().is_some()
+    }
+    let options = Cache::builder().max_entries(1).on_removal(listener);
+    let cache = Arc::new(Fixture::with_loader(options, |origin| origin.with_bulk(origin.loader())));
+    own_cache.set(Arc::downgrade(&cache)).unwrap();
+    cache.set(0, 0);
+
+    let all = waiting(cache.get_all([1, 2]));
+    cache.origin.expect(Bulk(vec![1, 2])).give_all([(1, 10), (2, 20)]);
+    assert_eq!(all.result(), found([(1, 10), (2, 20)]));
+    assert_eq!(heard.get(), Some(&[true, true]));
 }
 
 #[test]
