@@ -146,7 +146,9 @@ impl History {
     }
 
     pub fn set_capacity(&mut self, capacity: usize) {
-        self.capacity = capacity;
+        if std::mem::replace(&mut self.capacity, capacity) != capacity {
+            self.weight = self.kept.iter().map(|changes| self.counted(changes)).sum();
+        }
     }
 
     pub fn restart(&mut self, start: Position) {
@@ -154,17 +156,19 @@ impl History {
     }
 
     pub fn push(&mut self, changes: Arc<Changes>) {
-        // The newest stays whatever it weighs, and takes at most half the room. Otherwise it would reset subscribers
-        // that keep up, and those of other spaces, which are woken only now and then.
-        let weight = changes.weight();
-        let room = self.capacity.max(weight + self.capacity / 2);
-        self.weight += weight;
+        self.weight += self.counted(&changes);
         self.kept.push_back(changes);
-        while self.weight > room {
+        while self.weight > self.capacity && self.kept.len() > 1 {
             let Some(oldest) = self.kept.pop_front() else { break };
-            self.weight -= oldest.weight();
+            self.weight -= self.counted(&oldest);
             self.start = oldest.position;
         }
+    }
+
+    /// At most half the room. Otherwise one heavy entry would reset subscribers that keep up, and those of other
+    /// spaces, which are woken only now and then.
+    fn counted(&self, changes: &Changes) -> usize {
+        changes.weight().min(self.capacity / 2).max(1)
     }
 
     /// The changes after `index`, or `None` if they are not all known.
@@ -219,12 +223,14 @@ mod tests {
     }
 
     #[test]
-    fn one_heavy_entry_leaves_the_latest_before_it() {
+    fn a_heavy_entry_takes_only_half_the_room() {
         let mut history = history_through(&[11, 12]);
         let target = Target::Key { key: vec![0; 1 << 12].into(), cause: ChangeCause::Written };
         let invalidations = vec![Invalidation { space: SpaceId(1), target, version: Version(1), writer: None }];
         history.push(Arc::new(Changes { position: at(13), invalidations, ..Changes::default() }));
         assert_eq!(history.start(), at(11));
+        history.push(Arc::new(Changes { position: at(14), ..Changes::default() }));
+        assert_eq!(history.start(), at(12));
     }
 
     #[test]
