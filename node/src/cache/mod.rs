@@ -76,7 +76,7 @@ impl DatabaseCache {
         let (before, least) = (size(&self.holder), settings.db_cache_size / LEAST_PART);
         let room = pressure.room_for_cache(cache.occupancy().bytes + cache.values_held().1);
         self.holder.room_in_memory.store(room.max(least), Relaxed);
-        let is_shrinking = cache.occupancy().capacity > size(&self.holder);
+        let is_shrinking = cache.occupancy().capacity > room_for_entries(&self.holder);
         if is_shrinking || size(&self.holder) != before {
             self.apply_settings();
         }
