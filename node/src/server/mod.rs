@@ -28,7 +28,7 @@ use tokio::time::timeout;
 
 use self::listener::Arbiters;
 use self::node::{Node, Opened};
-pub use crate::access::{AccessError, Security, TlsFiles};
+pub use crate::access::{AccessError, Security};
 use crate::consensus::Files;
 pub use crate::consensus::{Recovery, RecoveryError, Seeds};
 use crate::disk::Directory;
