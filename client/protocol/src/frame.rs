@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use crate::codec;
 use crate::limits::{Limit, REQUEST_BYTES};
-use crate::message::Refusal;
+use crate::refusal::Refusal;
 
 pub const HEADER_BYTES: usize = 4;
 

@@ -26,6 +26,7 @@ pub mod planted;
 pub mod proof;
 pub mod query;
 pub mod range;
+mod refusal;
 pub mod resp;
 pub mod time;
 

@@ -13,8 +13,8 @@ use crate::codec::{self, counted};
 use crate::data::{Field, Fields};
 use crate::id::{ClusterId, Version};
 use crate::limits::Limit;
-use crate::message::Refusal;
 use crate::range::ByteRange;
+use crate::refusal::Refusal;
 use crate::time::LogTime;
 
 pub const BLOCK_BYTES: usize = 4 << 20;

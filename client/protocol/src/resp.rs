@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use crate::limits::{KEY_BYTES, REQUEST_BYTES, REQUEST_ITEMS};
-use crate::message::Refusal;
+use crate::refusal::Refusal;
 
 /// Of an inline command, or of the line that gives a length.
 const LONGEST_LINE: usize = 64 << 10;

@@ -5,8 +5,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::Refusal;
 use super::admin::check_new_name;
+use super::{Refusal, Right};
 use crate::limits::Limit;
 
 pub const TOKENS: Limit = Limit { name: "tokens in a cluster", most: 1024 };
@@ -30,28 +30,6 @@ impl Secret {
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
-    }
-}
-
-/// What may be done in a space. Each includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
-pub enum Right {
-    /// To read, query and follow it.
-    Read,
-    /// To change what it holds.
-    Write,
-    /// To create, alter and drop it, and its indexes.
-    Admin,
-}
-
-impl fmt::Display for Right {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Right::Read => "read",
-            Right::Write => "write",
-            Right::Admin => "admin",
-        })
     }
 }
 

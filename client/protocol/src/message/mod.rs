@@ -32,7 +32,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::access::{IssuedToken, Right, Rights, Secret, TOKEN_BYTES, TOKENS, TokenDigest};
+pub use self::access::{IssuedToken, Rights, Secret, TOKEN_BYTES, TOKENS, TokenDigest};
 pub use self::admin::{
     Admin, CacheStatus, Member, NodeStatus, Role, Setting, SpaceChanges, SpaceInfo, SpaceOptions, SpaceSource, WhenFull,
 };
@@ -42,7 +42,7 @@ pub use self::edge::{
     EdgeStatus, Finding, IndexEntries, Inquiry, ListedNode, Outline, Revalidated, Revalidation, SpaceOutline, Stamp,
 };
 pub use self::edit::{Edit, Life};
-pub use self::failure::{Failure, Refusal};
+pub use self::failure::Failure;
 pub use self::handshake::{Caller, Greeting, Hello, PROTOCOL_VERSION, Welcome};
 pub use self::index::{IndexDefinition, IndexInfo, IndexState};
 pub use self::inspect::{
@@ -76,6 +76,7 @@ use crate::feed::Changes;
 use crate::id::{CopyId, CursorId, Position, Receipt, SpaceId, TransactionId};
 use crate::limits::{SPACE_NAME_BYTES, SPACES};
 use crate::proof::{Proof, StreamAge};
+pub use crate::refusal::{Refusal, Right};
 use crate::time::LogTime;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -17,7 +17,7 @@ pub use self::sql::{Column, Form, Sql, SqlRows};
 pub use self::term::{Filter, Operand, Place, Predicate, Span, Term};
 use crate::codec::{self, counted};
 use crate::limits::{QUERY_BYTES, QUERY_STEPS, REQUEST_ITEMS};
-use crate::message::Refusal;
+use crate::refusal::Refusal;
 
 /// A question about a space. A row is a key that exists, with what it holds.
 ///

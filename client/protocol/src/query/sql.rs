@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::counted;
 use crate::limits::SQL_PARAMETERS;
-use crate::message::Refusal;
+use crate::refusal::Refusal;
 
 /// The length that stands for NULL.
 const NULL: u32 = u32::MAX;
