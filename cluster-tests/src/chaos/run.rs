@@ -1,5 +1,6 @@
 //! One run: work under faults, heal, audit, judge.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -104,7 +105,11 @@ pub(super) async fn play(
 /// Writes the report too.
 pub(super) async fn judge(arena: &mut Arena, options: &Options, record: Record) -> Result<Verdict> {
     let Record { operations, faults, length, was_audited, recovery } = record;
+    let idle = idle_workloads(&arena.workloads, &operations);
     let (mut findings, figures) = check_history(operations, &faults, length, arena.edges.residents()).await?;
+    for traffic in findings.iter_mut().filter(|finding| finding.name == check::TRAFFIC) {
+        idle.iter().for_each(|name| traffic.violate(format!("the workload {name} made no call"), []));
+    }
     // Without an audit the run has failed already, and every key would be reported as not audited.
     findings.retain(|finding| was_audited || finding.name != check::CONVERGENCE);
     findings.push(recovery);
@@ -125,6 +130,15 @@ pub(super) async fn judge(arena: &mut Arena, options: &Options, record: Record) 
     }
     fs::write(&verdict.report, report::page(&verdict))?;
     Ok(verdict)
+}
+
+/// A history does not say which workloads were meant to run, so its checkers cannot miss one.
+fn idle_workloads(workloads: &[&dyn Workload], operations: &[Operation]) -> Vec<&'static str> {
+    let called: BTreeSet<&str> = operations.iter().filter(|each| !each.is_audit).map(|each| &*each.space).collect();
+    let is_idle = |workload: &&&dyn Workload| {
+        !workload.spaces().into_iter().chain(workload.object_space()).any(|space| called.contains(space))
+    };
+    workloads.iter().filter(is_idle).map(|workload| workload.name()).collect()
 }
 
 /// Lets everything come to rest, then reads every key from each store, each database cache and each near cache.

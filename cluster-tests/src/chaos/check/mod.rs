@@ -32,6 +32,7 @@ use super::history::Operation;
 type Checker = fn(&Ledger<'_>, &mut Finding);
 
 pub const CONVERGENCE: &str = "convergence";
+pub const TRAFFIC: &str = "traffic";
 
 /// Every checker, by name. A workload with a promise of its own adds a line.
 const CHECKERS: &[(&str, Checker)] = &[
@@ -65,7 +66,7 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("object content", objects::check_content),
     ("no missing block", objects::check_blocks),
     (CONVERGENCE, convergence::check),
-    ("traffic", traffic::check),
+    (TRAFFIC, traffic::check),
 ];
 
 /// Past this many, violations are only counted.

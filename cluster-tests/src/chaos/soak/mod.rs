@@ -13,6 +13,7 @@ use anyhow::Result;
 
 use self::levels::Levels;
 use super::arena::Arena;
+use super::check::TRAFFIC;
 use super::run::{judge, play};
 use super::{Options, report};
 
@@ -24,6 +25,7 @@ pub async fn soak(options: &Options, seed: u64, length: Duration) -> Result<bool
     let mut faults = options.faults()?;
     let mut arena = Arena::start(options, seed, SETTINGS).await?;
     let (start, mut levels) = (Instant::now(), Levels::default());
+    let (mut rounds, mut thin_rounds) = (0, 0);
     println!("seed {seed}: soaking for {length:?}, with {}", arena.settings.join(", "));
     while start.elapsed() < length || !levels.can_be_judged() {
         let is_second_half = start.elapsed() >= length / 2;
@@ -34,22 +36,32 @@ pub async fn soak(options: &Options, seed: u64, length: Duration) -> Result<bool
         let database = arena.create_spaces(options.plant, &directory).await?;
         let record = play(&mut arena, options, &faults, &directory, database.as_ref()).await?;
         let verdict = judge(&mut arena, options, record).await?;
-        if !verdict.passed() {
+        rounds += 1;
+        if verdict.passed() {
+            println!("after {:.0?}, {}", start.elapsed(), report::headline(&verdict));
+        } else {
             print!("after {:.0?}, {verdict}", start.elapsed());
-            return Ok(false);
+            // Too little traffic fails the soak too, but leaves the cluster fit for the rounds to come.
+            if verdict.failed_checks() != [TRAFFIC] {
+                return Ok(false);
+            }
+            thin_rounds += 1;
         }
         let usage = levels::measure(arena.nodes());
-        println!("after {:.0?}, {}\n{usage}", start.elapsed(), report::headline(&verdict));
+        println!("{usage}");
         if is_second_half {
             levels.add(usage);
         }
         arena.drop_spaces().await?;
         fs::remove_dir_all(directory)?;
     }
-    let rises = levels.rises();
-    rises.iter().for_each(|rise| println!("FAILED: {rise}"));
-    if rises.is_empty() {
+    let mut failures = levels.rises();
+    if thin_rounds > 0 {
+        failures.push(format!("{thin_rounds} of {rounds} rounds failed the check of traffic"));
+    }
+    failures.iter().for_each(|failure| println!("FAILED: {failure}"));
+    if failures.is_empty() {
         println!("passed: no violation, and memory, open files and disk use levelled off on every node");
     }
-    Ok(rises.is_empty())
+    Ok(failures.is_empty())
 }
