@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 const LAYERS: &str = "cli server inspect objects loader transaction query postgres cache source access feed tier \
-                      consensus store table disk memory metrics settings text faults halt logs blocking";
+                      consensus store rows disk memory metrics settings text faults halt logs blocking";
 
 /// The files at or under `path`, but for those of tests.
 fn sources(path: &Path) -> Vec<PathBuf> {

@@ -18,7 +18,7 @@ use super::range::Range;
 use super::read::pairs;
 use super::signals::StopSignals;
 use super::{Failure, Target};
-use crate::table::{self, Content, Destination, ExportError, Format, Row};
+use crate::rows::{self, Content, Destination, ExportError, Format, Row};
 
 /// A slice is asked for by its number of fields, which is fitted to this size as the record is read.
 const SLICE_BYTES: usize = 4 << 20;
@@ -44,7 +44,7 @@ impl Export {
         if path == Path::new("-") {
             return match format {
                 _ if !out.is_terminal() => {
-                    let export = table::Export::new(Destination::Stream(Box::new(io::stdout())), format);
+                    let export = rows::Export::new(Destination::Stream(Box::new(io::stdout())), format);
                     save(&space, range, export, path, ProgressBar::hidden()).await.map(drop)
                 }
                 Format::Jsonl => read_rows(&space, range, |row| out.document(&row.to_json())).await,
@@ -54,8 +54,7 @@ impl Export {
         }
         let destination = Destination::at(path).map_err(|error| Failure::in_file(path, error))?;
         let has_draft = matches!(destination, Destination::Replacement { .. });
-        let saving =
-            save(&space, range, table::Export::new(destination, format), path, progress_bar("exporting", None));
+        let saving = save(&space, range, rows::Export::new(destination, format), path, progress_bar("exporting", None));
         // Dropping the export removes its draft.
         let keys = if has_draft { StopSignals::catch()?.or(saving).await? } else { saving.await? };
         let file = path.to_string_lossy();
@@ -68,7 +67,7 @@ impl Export {
 async fn save(
     space: &Space,
     range: ByteRange,
-    mut export: table::Export,
+    mut export: rows::Export,
     path: &Path,
     progress: ProgressBar,
 ) -> Result<u64, Failure> {

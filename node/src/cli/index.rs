@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::output::{self, Output, counted, escape};
 use super::range::bytes;
 use super::{Failure, Target};
-use crate::table;
+use crate::rows;
 
 #[derive(clap::Subcommand)]
 pub(super) enum IndexCommand {
@@ -99,7 +99,7 @@ fn failure(state: &IndexState) -> Option<String> {
 fn document(IndexInfo { definition, state, entries }: &IndexInfo) -> Value {
     json!({
         "name": definition.name,
-        "field": table::json::from_bytes(&definition.field),
+        "field": rows::json::from_bytes(&definition.field),
         "kind": definition.kind.to_string(),
         "unique": definition.is_unique,
         "entries": entries,

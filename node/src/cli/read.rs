@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use super::output::{self, Output, escape, millis, rough_time};
 use super::range::{Range, bytes};
 use super::{Failure, Target};
+use crate::rows;
 use crate::settings::units::parse_duration;
-use crate::table;
 
 const MAX_PAGE_KEYS: usize = 1000;
 
@@ -149,7 +149,7 @@ impl Scan {
 
     fn print(&self, ScanRow { key, entry, is_complete, .. }: &ScanRow, out: &mut Output) -> Result<(), Failure> {
         if self.keys_only {
-            return out.result(&json!({ "key": table::json::from_bytes(key) }), escape(key));
+            return out.result(&json!({ "key": rows::json::from_bytes(key) }), escape(key));
         }
         if !is_complete {
             output::note(format!("note: {} is large, and only its first fields are shown", escape(key)));
@@ -170,10 +170,10 @@ pub(super) fn pairs(fields: &[Field]) -> Vec<(Bytes, Bytes)> {
 }
 
 fn document(key: &[u8], entry: &Entry) -> Value {
-    let mut document = json!({ "key": table::json::from_bytes(key) });
+    let mut document = json!({ "key": rows::json::from_bytes(key) });
     match entry.fields() {
-        Some(fields) => document["fields"] = table::json::from_fields(&pairs(fields)),
-        None => document["value"] = entry.value().map_or(Value::Null, |value| table::json::from_bytes(value)),
+        Some(fields) => document["fields"] = rows::json::from_fields(&pairs(fields)),
+        None => document["value"] = entry.value().map_or(Value::Null, |value| rows::json::from_bytes(value)),
     }
     document["version"] = json!(entry.version().map(|version| version.0));
     document["tier"] = entry.tier().to_string().into();

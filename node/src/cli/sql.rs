@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::output::{self, Output, counted, millis, rough_time};
 use super::read::Freshness;
 use super::{Failure, Target};
-use crate::table::json::from_bytes;
+use crate::rows::json::from_bytes;
 
 const AFTER_HELP: &str = "\
 Examples:

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::import::progress_bar;
 use super::output::{self, Output, rough_size};
 use super::{Failure, Target};
-use crate::table::{ImportError, Input, KeyList};
+use crate::rows::{ImportError, Input, KeyList};
 
 const KEYS_IN_BATCH: usize = 1000;
 

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::output::{self, Output, escape};
 use super::range::{Range, bytes};
 use super::{Failure, Target};
-use crate::table;
+use crate::rows;
 
 #[derive(clap::Args)]
 pub(super) struct Watch {
@@ -45,7 +45,7 @@ fn print(event: Event, out: &mut Output) -> Result<(), Failure> {
                 ChangeCause::Evicted => "evicted",
                 _ => "written",
             };
-            let document = json!({ "event": event, "key": table::json::from_bytes(&key), "version": version.0 });
+            let document = json!({ "event": event, "key": rows::json::from_bytes(&key), "version": version.0 });
             out.result(&document, format!("{event}\t{version}\t{}", escape(key)))
         }
         Event::Cleared { version, .. } => {

@@ -16,7 +16,7 @@ use super::output::{Output, counted, escape};
 use super::range::bytes;
 use super::target::parse_positive_duration;
 use super::{Failure, Target};
-use crate::table;
+use crate::rows;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("content").required(true))]
@@ -111,7 +111,7 @@ impl Delete {
         let deleted = (self.keys.len() - absent.len()) as u64;
         let mut document = acknowledgement(written.version, written.receipt);
         document["deleted"] = deleted.into();
-        document["absent"] = absent.iter().map(|key| table::json::from_bytes(key)).collect();
+        document["absent"] = absent.iter().map(|key| rows::json::from_bytes(key)).collect();
         out.result(&document, format!("{done} {}", counted(deleted, "key")))?;
 
         let absent: Vec<String> = absent.iter().map(|key| format!("{lacking} {}", escape(key))).collect();

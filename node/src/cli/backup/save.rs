@@ -15,7 +15,7 @@ use crate::cli::object::byte_bar;
 use crate::cli::output::{self, Output, escape};
 use crate::cli::signals::StopSignals;
 use crate::cli::{Failure, Target};
-use crate::table::Destination;
+use crate::rows::Destination;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Backup {

@@ -13,7 +13,7 @@ use super::Report;
 use crate::cli::Failure;
 use crate::cli::import::Load;
 use crate::cli::output::{self, millis, rough_size, rough_time};
-use crate::table::{Import, ImportOptions, Input};
+use crate::rows::{Import, ImportOptions, Input};
 
 const FACTOR: u64 = 10;
 

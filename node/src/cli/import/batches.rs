@@ -8,7 +8,7 @@ use freshbound_client::{Field, Mutation};
 use freshbound_protocol::limits::ITEM_OVERHEAD;
 use freshbound_protocol::message::{Action, Condition};
 
-use crate::table::{Content, Row};
+use crate::rows::{Content, Row};
 
 /// A batch closes at either of these, so that other writers never wait long behind one.
 pub(super) const BATCH_ITEMS: usize = 4096;

@@ -13,7 +13,7 @@ use super::sources::SourceCheck;
 use super::{counting_bar, unit};
 use crate::cli::Failure;
 use crate::cli::output::counted;
-use crate::table;
+use crate::rows;
 
 const BATCHES_IN_FLIGHT: usize = 4;
 
@@ -30,7 +30,7 @@ impl Load<'_> {
     /// Refuses an edge list that names a key to which no link may be added.
     pub async fn check_sources(
         &self,
-        file: &mut table::Import,
+        file: &mut rows::Import,
         path: &Path,
         create_missing: bool,
     ) -> Result<(), Failure> {
@@ -39,7 +39,7 @@ impl Load<'_> {
     }
 
     /// The client applies writes in the order of their first polls, so a large record's parts arrive in order.
-    pub async fn send(&self, file: &mut table::Import, path: &Path) -> Result<(), Failure> {
+    pub async fn send(&self, file: &mut rows::Import, path: &Path) -> Result<(), Failure> {
         let (total, is_edge_list) = (file.count, file.is_edge_list());
         let progress = counting_bar("importing", unit(is_edge_list), Some(total));
         let progress_of = |mutation: &Mutation| match &mutation.action {

@@ -18,7 +18,7 @@ use self::redis::FromRedis;
 use super::output::{self, Output, counted, escape, millis, rough_time};
 use super::target::parse_positive_duration;
 use super::{Failure, Target};
-use crate::table::{self, Format, ImportError, ImportOptions, Input, Label, LinkOptions, Row};
+use crate::rows::{self, Format, ImportError, ImportOptions, Input, Label, LinkOptions, Row};
 
 const DEFAULT_LABEL: &str = "link";
 
@@ -172,7 +172,7 @@ impl Import {
         Ok(())
     }
 
-    fn check(&self) -> Result<table::Import, ImportError> {
+    fn check(&self) -> Result<rows::Import, ImportError> {
         let input = if self.file == Path::new("-") {
             if io::stdin().is_terminal() {
                 output::note("reading rows from the terminal; end them with Ctrl-D");
@@ -186,7 +186,7 @@ impl Import {
         let options =
             ImportOptions { key, links, format, suggested_format, encoding, delimiter, header_line, no_quotes };
         let progress = counting_bar("checking", unit(options.links.is_some()), None);
-        table::Import::check(input, &options, || progress.inc(1))
+        rows::Import::check(input, &options, || progress.inc(1))
     }
 }
 

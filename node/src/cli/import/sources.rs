@@ -11,7 +11,7 @@ use indicatif::HumanCount;
 use super::counting_bar;
 use crate::cli::Failure;
 use crate::cli::output::{counted, escape};
-use crate::table::{self, excerpt};
+use crate::rows::{self, excerpt};
 
 /// A look-up closes at either of these.
 const LOOKUP_KEYS: usize = 4096;
@@ -32,7 +32,7 @@ pub(super) struct SourceCheck<'a> {
 }
 
 impl SourceCheck<'_> {
-    pub async fn run(&self, file: &mut table::Import, path: &Path) -> Result<(), Failure> {
+    pub async fn run(&self, file: &mut rows::Import, path: &Path) -> Result<(), Failure> {
         let (total, space) = (file.count, escape(self.space.name()));
         let progress = counting_bar("finding records", "link", Some(total));
         let mut keys = file.numbered_keys().map_err(|error| Failure::in_file(path, error))?;

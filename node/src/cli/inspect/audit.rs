@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::{Report, ask_everywhere};
 use crate::cli::output::{self, Output, counted, escape};
 use crate::cli::{Failure, Target};
+use crate::rows::json;
 use crate::settings::parse_samples;
-use crate::table::json;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const HEADINGS: [&str; 5] = ["NODE", "KEYS IN MEMORY", "KEYS ON DISK", "QUERY RESULTS", "STALE"];

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use super::{Report, ask_everywhere};
 use crate::cli::output::{self, Output, escape, millis, rough_time};
 use crate::cli::{Failure, Target};
+use crate::rows::json;
 use crate::settings::units::format_duration;
-use crate::table::json;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const HEADINGS: [&str; 6] = ["NODE", "ROLE", "PROOF AGE", "TIER", "VERSION", "HELD FOR"];

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::cli::Failure;
 use crate::cli::output::{self, Output, counted, millis, rough_time};
 use crate::cli::read::{line, pairs};
-use crate::table::json::{from_bytes, from_fields};
+use crate::rows::json::{from_bytes, from_fields};
 
 /// Up to here a double holds every integer.
 const LARGEST_SAFE_INTEGER: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;

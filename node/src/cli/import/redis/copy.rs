@@ -14,7 +14,7 @@ use super::tally::{Skip, Tally};
 use crate::cli::Failure;
 use crate::cli::import::batches::{BATCH_BYTES, BATCH_ITEMS, Batches};
 use crate::cli::output::{escape, note};
-use crate::table::{Content, Row};
+use crate::rows::{Content, Row};
 
 pub(super) struct Copier {
     pub source: Source,

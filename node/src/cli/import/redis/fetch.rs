@@ -10,7 +10,7 @@ use redis::Value;
 use super::source::Source;
 use super::tally::{Skip, Tally};
 use crate::cli::Failure;
-use crate::table::Content;
+use crate::rows::Content;
 
 const KEYS_PER_SCAN: usize = 1000;
 

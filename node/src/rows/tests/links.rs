@@ -1,7 +1,7 @@
 //! Edge lists.
 
 use super::{keyed, read};
-use crate::table::{Content, ImportOptions, Label, LinkOptions, Row};
+use crate::rows::{Content, ImportOptions, Label, LinkOptions, Row};
 
 const ROUTES: &str = "id,from,to,label,km\n1,a,b,route,007\n2,b,a,route,\n3,a,b,ferry,\"1,5 \"\"é\"\"\"\n";
 
