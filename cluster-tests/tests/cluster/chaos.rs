@@ -12,9 +12,10 @@ use tokio::sync::Mutex;
 /// A run is up to ten processes. Several at once would starve the other scenarios.
 static ONE_AT_A_TIME: Mutex<()> = Mutex::const_new(());
 
-/// All workloads and the edges at once need a release build, or more than two cores.
-const ON_MEMBERS: &str = "--duration 10s --edges 0 --workloads registers,counters,compare-and-set,records,time-to-live,\
-                          bank,write-skew,phantoms,cached-queries,loaders";
+/// Clients call at their own pace. All of these at once are more than a debug build serves with one core: half of the
+/// calls time out, and too few hit a cache.
+const HALVES: [&str; 2] =
+    ["registers,compare-and-set,time-to-live,bank,loaders", "counters,records,write-skew,phantoms,cached-queries"];
 
 async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
     let _turn = ONE_AT_A_TIME.lock().await;
@@ -25,6 +26,12 @@ async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
 async fn passes(seed: u64, flags: &str) {
     let verdict = run(seed, flags, concat!(env!("CARGO_TARGET_TMPDIR"), "/chaos")).await;
     assert!(verdict.passed(), "{verdict}");
+}
+
+async fn passes_on_members(seed: u64) {
+    for workloads in HALVES {
+        passes(seed, &format!("--duration 10s --edges 0 --workloads {workloads}")).await;
+    }
 }
 
 /// By the workloads of single keys. The others would only make the run longer.
@@ -54,17 +61,17 @@ async fn is_caught_on_seeds(bug: &str, flags: &str, checks: &[&str], seeds: [u64
 
 #[tokio::test]
 async fn seed_1_passes() {
-    passes(1, ON_MEMBERS).await;
+    passes_on_members(1).await;
 }
 
 #[tokio::test]
 async fn seed_2_passes() {
-    passes(2, ON_MEMBERS).await;
+    passes_on_members(2).await;
 }
 
 #[tokio::test]
 async fn seed_3_passes() {
-    passes(3, ON_MEMBERS).await;
+    passes_on_members(3).await;
 }
 
 #[tokio::test]
