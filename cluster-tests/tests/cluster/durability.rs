@@ -1,7 +1,7 @@
 //! An acknowledged write is never lost, and never applied twice.
 
 use std::cell::{Cell, RefCell};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cluster_tests::{Cluster, Party, eventually};
 use freshbound_client::Error;
@@ -71,6 +71,39 @@ async fn eight_clients_count_exactly_through_leader_kills() {
     assert_eq!(counts, (1..=counts.len() as i64).collect::<Vec<_>>());
     let total = cluster.client().await.space("default").get("counter").strong().await.unwrap();
     assert_eq!(total.text(), Some(&*counts.len().to_string()));
+}
+
+#[tokio::test]
+async fn of_five_voters_three_go_on_and_two_acknowledge_and_prove_nothing() {
+    let cluster = Cluster::builder().nodes(5).proxied().start().await;
+    let leader = cluster.leader().await;
+    let others = cluster.others(leader);
+    let (minority, majority) = ([leader, others[0]], &others[1..]);
+    let space_on = async |node: usize| cluster.node(node).client().await.space("default");
+    let (cut_off, writer) = (join_all(minority.map(space_on)).await, space_on(majority[0]).await);
+    writer.put("role", "admin").await.unwrap();
+    for space in &cut_off {
+        assert_eq!(space.get("role").strong().await.unwrap().text(), Some("admin"));
+    }
+
+    cluster.network().partition(&minority);
+    writer.put("role", "guest").timeout(LONG).await.unwrap();
+    let (acknowledged, briefly) = (Instant::now(), Duration::from_millis(500));
+    for space in &cut_off {
+        let read = space.get("role").max_staleness(acknowledged.elapsed()).timeout(briefly).await;
+        assert!(matches!(read, Err(Error::NotFresh(_))), "{read:?}");
+        assert!(space.put("other", "value").timeout(briefly).await.is_err());
+    }
+
+    // The write is now on the disk of just one of the three that are left.
+    cluster.kill_all();
+    cluster.network().heal();
+    let survivors = [minority[0], minority[1], majority[2]];
+    survivors.into_iter().for_each(|node| cluster.node(node).start());
+    cluster.until_serving().await;
+    for node in survivors {
+        assert_eq!(space_on(node).await.get("role").strong().await.unwrap().text(), Some("guest"), "on node {node}");
+    }
 }
 
 #[tokio::test]
