@@ -19,6 +19,9 @@ const LONGEST_EXPECTATION: Duration = Duration::from_secs(10);
 /// Freed blocks are used again: the allocator would keep each in the arena of the thread that had made it.
 const MOST_SPARES: usize = 16;
 
+/// A stream takes a spare far sooner. Blocks that came from a disk or a peer leave spares that nobody takes.
+const LONGEST_SPARE: Duration = Duration::from_secs(2);
+
 /// About what keeping a block takes beside its bytes, which is most of what a tiny one takes.
 const ENTRY_BYTES: usize = 384;
 
@@ -75,7 +78,29 @@ impl Drop for Share {
 pub(super) struct Buffer {
     meter: Meter,
     contents: Mutex<Contents>,
-    spares: Arc<Mutex<Vec<Vec<u8>>>>,
+    spares: Arc<Mutex<Spares>>,
+}
+
+/// Empty blocks, each with the time at which it was freed. The newest is last, and is taken first.
+#[derive(Default)]
+struct Spares(Vec<(Instant, Vec<u8>)>);
+
+impl Spares {
+    fn add(&mut self, mut block: Vec<u8>, now: Instant) {
+        if self.0.len() < MOST_SPARES {
+            block.clear();
+            self.0.push((now, block));
+        }
+    }
+
+    fn take(&mut self) -> Option<Vec<u8>> {
+        self.0.pop().map(|(_, block)| block)
+    }
+
+    fn trim(&mut self, most: usize, now: Instant) {
+        let unwanted = self.0.partition_point(|(since, _)| now.duration_since(*since) > LONGEST_SPARE);
+        self.0.drain(..unwanted.max(self.0.len().saturating_sub(most)));
+    }
 }
 
 #[derive(Default)]
@@ -92,7 +117,7 @@ struct Contents {
 /// Bytes, and the room that they take.
 pub(super) struct Held {
     pub bytes: Bytes,
-    spares: Arc<Mutex<Vec<Vec<u8>>>>,
+    spares: Arc<Mutex<Spares>>,
     _room: Share,
 }
 
@@ -105,13 +130,13 @@ impl Buffer {
         let room = self.meter.take_freeing(bytes, capacity, || self.evict()).await;
         // Spares may have only the room that is unused, or that the caller will want one for.
         let unused = capacity.saturating_sub(self.used()) / BLOCK_BYTES;
-        self.spares.lock().truncate(unused + usize::from(bytes == BLOCK_BYTES));
+        self.spares.lock().trim(unused + usize::from(bytes == BLOCK_BYTES), Instant::now());
         room
     }
 
     /// An empty vector for this many bytes.
     pub fn vacant(&self, bytes: usize) -> Vec<u8> {
-        (bytes == BLOCK_BYTES).then(|| self.spares.lock().pop()).flatten().unwrap_or_else(|| Vec::with_capacity(bytes))
+        (bytes == BLOCK_BYTES).then(|| self.spares.lock().take()).flatten().unwrap_or_else(|| Vec::with_capacity(bytes))
     }
 
     pub fn hold(&self, bytes: Bytes, room: Share) -> Arc<Held> {
@@ -201,22 +226,20 @@ impl Held {
 impl Drop for Held {
     fn drop(&mut self) {
         if self.bytes.len() == BLOCK_BYTES && self.bytes.is_unique() {
-            let mut spare = Vec::from(std::mem::take(&mut self.bytes));
-            spare.clear();
-            let mut spares = self.spares.lock();
-            if spares.len() < MOST_SPARES {
-                spares.push(spare);
-            }
+            let spare = Vec::from(std::mem::take(&mut self.bytes));
+            self.spares.lock().add(spare, Instant::now());
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Instant;
+
     use bytes::Bytes;
     use freshbound_protocol::object::BLOCK_BYTES;
 
-    use super::{Buffer, ENTRY_BYTES};
+    use super::{Buffer, ENTRY_BYTES, LONGEST_SPARE, Spares};
 
     const CAPACITY: usize = 8 * BLOCK_BYTES;
 
@@ -238,6 +261,20 @@ mod tests {
         }
         let kept: Vec<_> = (0..12).filter(|&number| buffer.get(&name(number)).is_some()).collect();
         assert_eq!((kept, buffer.used()), (vec![0, 8, 9, 10, 11], 5 * BLOCK_BYTES));
+    }
+
+    #[test]
+    fn spares_that_nobody_takes_do_not_pile_up() {
+        let (mut spares, start) = (Spares::default(), Instant::now());
+        let counts = (0..6).map(|turn| {
+            let now = start + LONGEST_SPARE * turn;
+            spares.add(vec![1], now);
+            spares.trim(8, now);
+            spares.0.len()
+        });
+        assert_eq!(Vec::from_iter(counts), [1, 2, 2, 2, 2, 2]);
+        spares.trim(1, start + LONGEST_SPARE * 5);
+        assert_eq!([spares.take(), spares.take()], [Some(Vec::new()), None]);
     }
 
     #[tokio::test]
