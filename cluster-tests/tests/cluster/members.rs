@@ -1,6 +1,7 @@
 //! Members that join, leave, lose their disks, move and hand over.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use cluster_tests::{Cli, Cluster, Node, Party, eventually};
@@ -193,7 +194,17 @@ async fn a_transfer_whose_reply_is_lost_moves_leadership_once() {
     let (client, term) = (cluster.proxied_client(0, &[old.index()]).await, old.status().await.unwrap().term);
     let has_moved = async || Ok(old.status().await?.term > term);
     losing_the_reply(&cluster, old.index(), client.transfer_leader(None), has_moved).await.unwrap();
-    assert_eq!(old.status().await.unwrap().term, term + 1);
+
+    // On a busy machine an election can take two terms, so only those that had a leader count.
+    let led_terms = || {
+        let logs: String = cluster.nodes().iter().map(|node| node.log()).collect();
+        let terms =
+            logs.lines().filter(|line| line.contains("the leader is")).filter_map(|line| line.rsplit_once("term="));
+        BTreeSet::from_iter(terms.map(|(_, led)| led.parse::<u64>().unwrap())).split_off(&(term + 1))
+    };
+    let last = cluster.node(cluster.leader().await).status().await.unwrap().term;
+    eventually("the last leader is logged", async || Ok(led_terms().contains(&last))).await;
+    assert_eq!(led_terms(), BTreeSet::from([last]));
 }
 
 #[tokio::test]

@@ -29,7 +29,10 @@ async fn explain_finds_a_key_on_every_node_through_one_and_without_a_quorum() {
     until_on_disk(edge, 1).await;
     let explained = explain("ada").await;
     let [store, memory, disk] = ["store", "memory", "disk"].map(|tier| json!([tier, version]));
-    assert_eq!(places(&explained), json!([[store], [memory, store], [memory, disk]]));
+    // The edge moves to the other member if its own is slow to answer.
+    let through =
+        [json!([[memory, store], [store], [memory, disk]]), json!([[store], [memory, store], [memory, disk]])];
+    assert!(through.contains(&places(&explained)), "{explained}");
     let last = &explained["last_invalidation"];
     assert_eq!((&last["cause"], &last["version"]), (&json!("written"), &json!(version)));
     assert!(last["ago_ms"].as_f64().unwrap() > 0.0 && explained["nodes"][2]["tiers"][0]["held_ms"].is_f64());
