@@ -7,18 +7,17 @@ use clap::Parser;
 use cluster_tests::chaos::{self, Options, Verdict};
 use cluster_tests::eventually;
 use tokio::process::Command;
-use tokio::sync::Mutex;
+use tokio::sync::Semaphore;
 
-/// A run is up to ten processes. Several at once would starve the other scenarios.
-static ONE_AT_A_TIME: Mutex<()> = Mutex::const_new(());
+/// A run is up to ten processes. More at once would starve each other on two cores.
+static TURNS: Semaphore = Semaphore::const_new(2);
 
-/// Clients call at their own pace. All of these at once are more than a debug build serves with one core: half of the
-/// calls time out, and too few hit a cache.
-const HALVES: [&str; 2] =
-    ["registers,compare-and-set,time-to-live,bank,loaders", "counters,records,write-skew,phantoms,cached-queries"];
+/// The other workloads and the edges have runs of their own.
+const ON_MEMBERS: &str = "--duration 10s --edges 0 --workloads registers,counters,compare-and-set,records,time-to-live,\
+                          bank,write-skew,phantoms,cached-queries,loaders";
 
 async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
-    let _turn = ONE_AT_A_TIME.lock().await;
+    let _turn = TURNS.acquire().await.unwrap();
     let options = Options::parse_from(["chaos", "--out", out].into_iter().chain(flags.split(' ')));
     chaos::run(&options, seed).await.unwrap()
 }
@@ -26,12 +25,6 @@ async fn run(seed: u64, flags: &str, out: &str) -> Verdict {
 async fn passes(seed: u64, flags: &str) {
     let verdict = run(seed, flags, concat!(env!("CARGO_TARGET_TMPDIR"), "/chaos")).await;
     assert!(verdict.passed(), "{verdict}");
-}
-
-async fn passes_on_members(seed: u64) {
-    for workloads in HALVES {
-        passes(seed, &format!("--duration 10s --edges 0 --workloads {workloads}")).await;
-    }
 }
 
 /// By the workloads of single keys. The others would only make the run longer.
@@ -61,17 +54,17 @@ async fn is_caught_on_seeds(bug: &str, flags: &str, checks: &[&str], seeds: [u64
 
 #[tokio::test]
 async fn seed_1_passes() {
-    passes_on_members(1).await;
+    passes(1, ON_MEMBERS).await;
 }
 
 #[tokio::test]
 async fn seed_2_passes() {
-    passes_on_members(2).await;
+    passes(2, ON_MEMBERS).await;
 }
 
 #[tokio::test]
 async fn seed_3_passes() {
-    passes_on_members(3).await;
+    passes(3, ON_MEMBERS).await;
 }
 
 #[tokio::test]
@@ -186,7 +179,7 @@ mod postgres {
 
 #[tokio::test]
 async fn nodes_and_clients_die_with_a_harness_that_is_killed() {
-    let _turn = ONE_AT_A_TIME.lock().await;
+    let _turn = TURNS.acquire().await.unwrap();
     let out = tempfile::tempdir().unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_cluster-tests"));
     command.args(["chaos", "--edges", "0", "--faults", "pause-clients", "--out"]).arg(out.path()).stdout(Stdio::null());
