@@ -32,6 +32,9 @@ mod text;
 mod tier;
 mod transaction;
 
+#[cfg(feature = "faults")]
+pub use self::store::MOST_WRITERS;
+
 #[cfg(test)]
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()

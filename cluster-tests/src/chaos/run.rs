@@ -1,6 +1,5 @@
 //! One run: work under faults, heal, audit, judge.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -53,7 +52,8 @@ pub async fn run(options: &Options, seed: u64) -> Result<Verdict> {
     let mut arena = Arena::start(options, seed, &[]).await?;
     let directory = arena.cluster.directory().to_owned();
     let database = arena.create_spaces(options.plant, &directory).await?;
-    let record = play(&mut arena, options, &faults, &directory, database.as_ref()).await?;
+    let random = arena.random.fork();
+    let record = play(&arena, options, &faults, &directory, database.as_ref(), random).await?;
     // The checkers need the cores.
     arena.cluster.kill_all();
     judge(&mut arena, options, record).await
@@ -70,13 +70,14 @@ pub(super) struct Record {
 
 /// The clients keep their files in `directory`.
 pub(super) async fn play(
-    arena: &mut Arena,
+    arena: &Arena,
     options: &Options,
     faults: &[Fault],
     directory: &Path,
     database: Option<&Database>,
+    mut random: Rng,
 ) -> Result<Record> {
-    let (stopwatch, mut random) = (Stopwatch::start(), arena.random.fork());
+    let stopwatch = Stopwatch::start();
     let clients = Clients::start(arena, directory, stopwatch, &mut random, options.plant)?;
     let stage = Stage::new(arena, &clients, database, stopwatch);
     let mut lanes = Lane::ALL.map(|lane| (lane, Vec::new()));
@@ -105,11 +106,7 @@ pub(super) async fn play(
 /// Writes the report too.
 pub(super) async fn judge(arena: &mut Arena, options: &Options, record: Record) -> Result<Verdict> {
     let Record { operations, faults, length, was_audited, recovery } = record;
-    let idle = idle_workloads(&arena.workloads, &operations);
-    let (mut findings, figures) = check_history(operations, &faults, length, arena.edges.residents()).await?;
-    for traffic in findings.iter_mut().filter(|finding| finding.name == check::TRAFFIC) {
-        idle.iter().for_each(|name| traffic.violate(format!("the workload {name} made no call"), []));
-    }
+    let (mut findings, figures) = check_history(arena, operations, &faults, length).await?;
     // Without an audit the run has failed already, and every key would be reported as not audited.
     findings.retain(|finding| was_audited || finding.name != check::CONVERGENCE);
     findings.push(recovery);
@@ -130,15 +127,6 @@ pub(super) async fn judge(arena: &mut Arena, options: &Options, record: Record) 
     }
     fs::write(&verdict.report, report::page(&verdict))?;
     Ok(verdict)
-}
-
-/// A history does not say which workloads were meant to run, so its checkers cannot miss one.
-fn idle_workloads(workloads: &[&dyn Workload], operations: &[Operation]) -> Vec<&'static str> {
-    let called: BTreeSet<&str> = operations.iter().filter(|each| !each.is_audit).map(|each| &*each.space).collect();
-    let is_idle = |workload: &&&dyn Workload| {
-        !workload.spaces().into_iter().chain(workload.object_space()).any(|space| called.contains(space))
-    };
-    workloads.iter().filter(is_idle).map(|workload| workload.name()).collect()
 }
 
 /// Lets everything come to rest, then reads every key from each store, each database cache and each near cache.
@@ -221,16 +209,18 @@ fn judge_recovery(cluster: &Cluster, faults: &[Struck], health: Result<()>) -> F
 }
 
 async fn check_history(
+    arena: &Arena,
     mut operations: Vec<Operation>,
     faults: &[Struck],
     length: Duration,
-    edge_clients: Vec<usize>,
 ) -> Result<(Vec<Finding>, Figures)> {
+    let edge_clients = arena.edges.residents();
+    let workloads = arena.workloads.iter().map(|workload| workload.name()).collect();
     let upheavals = faults.iter().filter(|struck| struck.fault.lane() == Lane::Nodes);
     let upheavals = upheavals.map(|struck| struck.held.start..struck.recovered).collect();
     let judged = tokio::task::spawn_blocking(move || {
         operations.sort_by_key(|operation| operation.start);
-        let history = History { operations, upheavals, length, edge_clients };
+        let history = History { operations, upheavals, length, edge_clients, workloads };
         let ledger = Ledger::new(&history);
         (check::check_all(&ledger), Figures::of(&ledger))
     });

@@ -224,14 +224,9 @@ impl Node {
         self.state.lock().process.iter().for_each(Process::reset_peak_memory);
     }
 
-    /// Sockets included. It must be running.
-    pub fn open_files(&self) -> usize {
-        self.state.lock().process.as_ref().and_then(Process::open_files).expect("the node is running")
-    }
-
     /// What this run has spent. It must be running.
     pub fn cpu_time(&self) -> Duration {
-        self.state.lock().process.as_ref().and_then(Process::cpu_time).expect("the node is running")
+        self.if_running(Process::cpu_time).expect("the node is running")
     }
 
     /// A new client that uses no other node.
@@ -305,7 +300,11 @@ impl Node {
     }
 
     pub async fn release_fills(&self) {
-        must(self.order(Order::ReleaseFills).await);
+        let released = self.order(Order::ReleaseFills).await;
+        // A node that was waiting only for these to stop can be gone before it has answered.
+        if self.is_running() {
+            must(released);
+        }
     }
 
     /// Makes its disk fail at the next write. The fault ends with the process.
@@ -342,12 +341,18 @@ impl Node {
         report.with_context(|| format!("node {} is down or paused", self.index))
     }
 
+    pub(crate) fn if_running<T>(&self, measure: impl FnOnce(&Process) -> Option<T>) -> Option<T> {
+        let mut state = self.state.lock();
+        let process = state.process.as_mut()?;
+        process.exit_status().is_none().then(|| measure(process))?
+    }
+
     fn signal(&self, signal: Signal) {
         self.state.lock().process.iter_mut().for_each(|process| process.signal(signal));
     }
 
     fn memory(&self, name: &str) -> u64 {
-        self.state.lock().process.as_ref().and_then(|process| process.memory(name)).expect("the node is running")
+        self.if_running(|process| process.memory(name)).expect("the node is running")
     }
 }
 

@@ -58,6 +58,8 @@ pub use self::program::float::check as check_float;
 pub use self::snapshot::{Chunks, Incoming};
 pub use self::validate::describe_change;
 pub use self::view::View;
+#[cfg(feature = "faults")]
+pub use self::writers::MOST_WRITERS;
 use crate::disk::{self, DiskError, Fault, InFile};
 use crate::settings::Startup;
 

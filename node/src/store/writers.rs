@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::machine::Outcome;
 
-pub(super) const MOST_WRITERS: usize = 16_384;
+pub const MOST_WRITERS: usize = 16_384;
 const MOST_OUTCOME_BYTES: u64 = 8 << 20;
 
 /// What a program saw is not kept if it is more than this, or it would push out the outcomes of other writers.

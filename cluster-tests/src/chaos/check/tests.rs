@@ -233,6 +233,12 @@ fn a_run_without_cache_hits_or_with_a_refusal_fails() {
         judge("traffic", &History { operations, edge_clients: vec![1], ..History::default() }).violated
     };
     assert_eq!([violated(1, 1), violated(0, 1), violated(1, 0)], [0, 1, 1]);
+
+    let in_registers = |operation| Operation { space: "registers".to_owned(), ..operation };
+    let operations = [put(0, 1), from("memory"), from("near")].map(in_registers).into();
+    let history = History { operations, workloads: vec!["registers", "bank"], ..History::default() };
+    let claims: Vec<_> = judge("traffic", &history).violations.into_iter().map(|violation| violation.claim).collect();
+    assert_eq!(claims, ["the workload bank made no call"]);
 }
 
 /// An operation on the group `g`.

@@ -6,7 +6,9 @@ use super::{Finding, Ledger};
 use crate::chaos::history::{
     Call, Deed, Errand, Notice, ObjectCall, Opened, Operation, Outcome, Place, Sequel, Source, Step, Who,
 };
-use crate::chaos::workload::{bank, cached_queries, loaders, objects, phantoms, postgres, redis, write_skew};
+use crate::chaos::workload::{
+    WORKLOADS, bank, cached_queries, loaders, objects, phantoms, postgres, redis, write_skew,
+};
 
 /// What to count, and the fewest of it in a second, on average. A run of any length needs one.
 type Floor = (&'static str, f64, fn(&Operation) -> bool);
@@ -141,6 +143,7 @@ pub fn check(ledger: &Ledger<'_>, finding: &mut Finding) {
         check_floors(ledger, REDIS_EDGE_FLOORS, &work().filter(is_on_edge).collect::<Vec<_>>(), finding);
     }
     check_every_kind_is_cached(ledger, finding);
+    check_no_workload_is_idle(ledger, finding);
 
     let mut has_worked: BTreeMap<&str, bool> = BTreeMap::new();
     for operation in work() {
@@ -176,6 +179,17 @@ fn check_every_kind_is_cached(ledger: &Ledger<'_>, finding: &mut Finding) {
     for (kind, tiers) in tiers {
         for tier in ["near", "memory"].into_iter().filter(|tier| !tiers.contains(tier)) {
             finding.violate(format!("no query by {kind} was answered from tier {tier}"), []);
+        }
+    }
+}
+
+/// Floors apply only to spaces that were called.
+fn check_no_workload_is_idle(ledger: &Ledger<'_>, finding: &mut Finding) {
+    let work = ledger.history.operations.iter().filter(|operation| !operation.is_audit);
+    let called: BTreeSet<&str> = work.map(|operation| &*operation.space).collect();
+    for workload in WORKLOADS.iter().filter(|workload| ledger.history.workloads.contains(&workload.name())) {
+        if !workload.spaces().into_iter().chain(workload.object_space()).any(|space| called.contains(space)) {
+            finding.violate(format!("the workload {} made no call", workload.name()), []);
         }
     }
 }

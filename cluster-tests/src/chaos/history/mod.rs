@@ -45,6 +45,8 @@ pub struct History {
     pub length: Duration,
     /// The clients that used an edge and no other node.
     pub edge_clients: Vec<usize>,
+    /// The names of the workloads that were meant to run.
+    pub workloads: Vec<&'static str>,
 }
 
 /// One call, or one attempt at a transaction. `start` is read before it and `end` after it, so the two enclose it.

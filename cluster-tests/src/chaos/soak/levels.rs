@@ -1,76 +1,24 @@
-//! What the nodes use after each round, and whether that has stopped rising.
+//! Whether what the nodes use has stopped rising.
+//!
+//! The mean shows a leak, and the 95th percentile shows swings that widen. The peak is printed and not judged: it is
+//! set by the one moment at which the most faults met, such as a snapshot that lies beside the store that it replaces.
 
-use std::collections::BTreeMap;
 use std::fmt;
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
-use crate::cluster::Node;
+use super::usage::{Resource, Usage, mean, percentile};
 
-/// A peak may pass the earlier one by one part in this many, and by its resource's noise.
+/// A figure may pass the earlier one by one part in this many, and by its resource's noise.
 const PARTS: u64 = 10;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Resource {
-    Memory,
-    Files,
-    Disk,
-}
-
-impl Resource {
-    const ALL: [Self; 3] = [Self::Memory, Self::Files, Self::Disk];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Memory => "resident KiB",
-            Self::Files => "open files",
-            Self::Disk => "KiB on disk",
-        }
-    }
-
-    /// How much two rounds differ by chance: a write buffer's checkpoint, or connections that are still closing.
-    fn noise(self) -> u64 {
-        match self {
-            Self::Memory | Self::Disk => 2 << 10,
-            Self::Files => 6,
-        }
-    }
-
-    fn used_by(self, node: &Node) -> u64 {
-        match self {
-            Self::Memory => node.resident_memory() >> 10,
-            Self::Files => node.open_files() as u64,
-            Self::Disk => bytes_on_disk(node.data_dir()) >> 10,
-        }
+/// How much two rounds differ by chance: a write buffer's checkpoint, or connections that are still closing.
+fn noise(resource: Resource) -> u64 {
+    match resource {
+        Resource::Memory | Resource::Disk => 2 << 10,
+        Resource::Files => 6,
     }
 }
 
-/// A file that goes meanwhile counts as nothing.
-fn bytes_on_disk(path: &Path) -> u64 {
-    let own = fs::symlink_metadata(path).map_or(0, |metadata| metadata.blocks() * 512);
-    own + fs::read_dir(path).into_iter().flatten().flatten().map(|entry| bytes_on_disk(&entry.path())).sum::<u64>()
-}
-
-/// By resource and node.
-pub struct Usage(BTreeMap<(Resource, usize), u64>);
-
-pub fn measure<'a>(nodes: impl Iterator<Item = &'a Node>) -> Usage {
-    Usage(nodes.flat_map(|node| Resource::ALL.map(|used| ((used, node.index()), used.used_by(node)))).collect())
-}
-
-impl fmt::Display for Usage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for resource in Resource::ALL {
-            let figures = self.0.iter().filter(|((used, _), _)| *used == resource);
-            let figures: Vec<String> = figures.map(|(_, figure)| figure.to_string()).collect();
-            write!(f, "  {}: {}", resource.name(), figures.join(" "))?;
-        }
-        Ok(())
-    }
-}
-
-/// The usage after each round in which the same processes ran.
+/// The usage in each round in which the same processes ran.
 #[derive(Default)]
 pub struct Levels(Vec<Usage>);
 
@@ -83,32 +31,94 @@ impl Levels {
         self.0.len() >= 2
     }
 
-    /// Each use whose peak in the later half of the rounds is clearly above that in the earlier half.
-    pub fn rises(&self) -> Vec<String> {
+    /// The earlier half of the rounds against the later, for each resource and node.
+    pub fn trends(&self, nodes: &[usize]) -> Vec<Trend> {
         let (earlier, later) = self.0.split_at(self.0.len().div_ceil(2));
-        let rise = |&(resource, node): &(Resource, usize)| {
-            let peak =
-                |rounds: &[Usage]| rounds.iter().filter_map(|usage| usage.0.get(&(resource, node))).max().copied();
-            let (before, after) = (peak(earlier)?, peak(later)?);
-            (after > before + before / PARTS + resource.noise())
-                .then(|| format!("node {node} went from {before} to {after} {}", resource.name()))
+        let trend = |series: (Resource, usize)| {
+            let [earlier, later] = [earlier, later].map(|rounds| {
+                let samples = rounds.iter().filter_map(|usage| usage.0.get(&series));
+                Level::of(&samples.flatten().copied().collect::<Vec<_>>())
+            });
+            Trend { resource: series.0, node: series.1, earlier, later }
         };
-        earlier.iter().take(1).flat_map(|usage| usage.0.keys()).filter_map(rise).collect()
+        Resource::ALL
+            .into_iter()
+            .flat_map(|resource| nodes.iter().map(move |&node| (resource, node)))
+            .map(trend)
+            .collect()
+    }
+}
+
+struct Level {
+    mean: u64,
+    p95: u64,
+    peak: u64,
+}
+
+impl Level {
+    fn of(samples: &[u64]) -> Self {
+        Self { mean: mean(samples), p95: percentile(samples, 95), peak: percentile(samples, 100) }
+    }
+}
+
+pub struct Trend {
+    resource: Resource,
+    node: usize,
+    earlier: Level,
+    later: Level,
+}
+
+impl Trend {
+    /// A running node uses some of everything, so 0 means that it was not measured.
+    pub fn is_level(&self) -> bool {
+        let holds =
+            |before: u64, after: u64| before.min(after) > 0 && after <= before + before / PARTS + noise(self.resource);
+        holds(self.earlier.mean, self.later.mean) && holds(self.earlier.p95, self.later.p95)
+    }
+}
+
+impl fmt::Display for Trend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { resource, node, earlier, later } = self;
+        write!(f, "node {node}, {}: mean {} to {}, ", resource.name(), earlier.mean, later.mean)?;
+        write!(f, "p95 {} to {}, peak {} to {}", earlier.p95, later.p95, earlier.peak, later.peak)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Levels, Resource, Usage};
+    use super::{Levels, Resource, Trend, Usage};
 
-    fn rises(files: &[u64]) -> Vec<String> {
-        Levels(files.iter().map(|&files| Usage([((Resource::Files, 4), files)].into())).collect()).rises()
+    /// Eight rounds of 100 samples each.
+    fn trend(files: impl Fn(u64, u64) -> u64) -> Trend {
+        let round = |round| Usage([((Resource::Files, 4), (0..100).map(|at| files(round, at)).collect())].into());
+        Levels((0..8).map(round).collect()).trends(&[4]).into_iter().find(|it| it.resource == Resource::Files).unwrap()
     }
 
     #[test]
     fn a_steady_climb_is_a_rise_and_noise_or_a_climb_that_ends_is_not() {
-        assert_eq!(rises(&[40, 44, 48, 52, 56, 60, 64, 68]), ["node 4 went from 52 to 68 open files"]);
-        assert!(rises(&[40, 47, 41, 40, 49, 42, 40, 45]).is_empty());
-        assert!(rises(&[10, 30, 50, 60, 61, 60, 61, 61]).is_empty());
+        let steady = trend(|round, _| 40 + 4 * round);
+        assert!(!steady.is_level());
+        assert_eq!(steady.to_string(), "node 4, open files: mean 46 to 62, p95 52 to 68, peak 52 to 68");
+        assert!(trend(|round, _| [40, 47, 41, 40, 49, 42, 40, 45][round as usize]).is_level());
+        assert!(trend(|round, _| [10, 55, 60, 60, 55, 55, 55, 55][round as usize]).is_level());
+    }
+
+    #[test]
+    fn a_leak_under_level_peaks_is_a_rise() {
+        assert!(!trend(|round, at| if at < 10 { 200 } else { 40 + 4 * round }).is_level());
+    }
+
+    #[test]
+    fn swings_that_widen_are_a_rise_and_one_burst_is_not() {
+        assert!(!trend(|round, at| if at < 10 { 50 + 5 * round } else { 40 }).is_level());
+        assert!(trend(|round, at| if round == 6 && at < 10 { 90 } else { 40 }).is_level());
+    }
+
+    #[test]
+    fn what_was_not_measured_is_not_level() {
+        let round = || Usage([((Resource::Files, 4), vec![40])].into());
+        let level = |rounds| Levels(rounds).trends(&[4, 5]).iter().filter(|trend| trend.is_level()).count();
+        assert_eq!([level(vec![round(), round()]), level(vec![round(), Usage::default()])], [1, 0]);
     }
 }

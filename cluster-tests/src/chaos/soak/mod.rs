@@ -5,6 +5,8 @@
 //! A restart hides a leak, so the second half has only the faults that leave every process running.
 
 mod levels;
+mod usage;
+mod writers;
 
 use std::fs;
 use std::time::{Duration, Instant};
@@ -12,18 +14,20 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use self::levels::Levels;
+use self::usage::Usage;
 use super::arena::Arena;
 use super::check::TRAFFIC;
 use super::run::{judge, play};
 use super::{Options, report};
 
-/// The disk tier keeps what it has until it needs the room, so it has to be full early on.
-const SETTINGS: &[(&str, &str)] = &[("disk.cache_size", "16MiB")];
+/// These keep what they have until they need the room. They have to fill within a round, or would look like leaks.
+const SETTINGS: &[(&str, &str)] = &[("disk.cache_size", "16MiB"), ("objects.buffer_size", "32MiB")];
 
 /// Prints each round, and says whether all passed and every use levelled off.
 pub async fn soak(options: &Options, seed: u64, length: Duration) -> Result<bool> {
     let mut faults = options.faults()?;
     let mut arena = Arena::start(options, seed, SETTINGS).await?;
+    writers::fill(&arena.cluster).await?;
     let (start, mut levels) = (Instant::now(), Levels::default());
     let (mut rounds, mut thin_rounds) = (0, 0);
     println!("seed {seed}: soaking for {length:?}, with {}", arena.settings.join(", "));
@@ -34,8 +38,10 @@ pub async fn soak(options: &Options, seed: u64, length: Duration) -> Result<bool
         let directory = arena.cluster.directory().join("round");
         fs::create_dir(&directory)?;
         let database = arena.create_spaces(options.plant, &directory).await?;
-        let record = play(&mut arena, options, &faults, &directory, database.as_ref()).await?;
-        let verdict = judge(&mut arena, options, record).await?;
+        let random = arena.random.fork();
+        let round = play(&arena, options, &faults, &directory, database.as_ref(), random);
+        let (usage, record) = Usage::during(&arena, round).await;
+        let verdict = judge(&mut arena, options, record?).await?;
         rounds += 1;
         if verdict.passed() {
             println!("after {:.0?}, {}", start.elapsed(), report::headline(&verdict));
@@ -47,15 +53,21 @@ pub async fn soak(options: &Options, seed: u64, length: Duration) -> Result<bool
             }
             thin_rounds += 1;
         }
-        let usage = levels::measure(arena.nodes());
-        println!("{usage}");
+        print!("{usage}");
         if is_second_half {
             levels.add(usage);
         }
         arena.drop_spaces().await?;
         fs::remove_dir_all(directory)?;
     }
-    let mut failures = levels.rises();
+    println!("from the third quarter to the last:");
+    let mut failures = Vec::new();
+    for trend in levels.trends(&arena.nodes().map(|node| node.index()).collect::<Vec<_>>()) {
+        println!("  {trend}");
+        if !trend.is_level() {
+            failures.push(format!("not level: {trend}"));
+        }
+    }
     if thin_rounds > 0 {
         failures.push(format!("{thin_rounds} of {rounds} rounds failed the check of traffic"));
     }
