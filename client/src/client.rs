@@ -6,17 +6,13 @@ use std::time::Duration;
 
 use freshbound_protocol::cache::Occupancy;
 use freshbound_protocol::message::{Admin, Command, Refusal, Reply, Request, Secret, TOKEN_BYTES};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use crate::cache::{CacheBuilder, CacheKey, InCluster, Shareable};
 use crate::driver::{Addresses, DEFAULT_TIMEOUT, Handle, Job};
 use crate::error::Error;
 use crate::near::Near;
 use crate::recording;
 use crate::socket::Credentials;
 use crate::space::Space;
-use crate::transaction::{Begin, Transaction};
 
 /// The options of a [`Client`].
 ///
@@ -63,7 +59,7 @@ impl ClientBuilder {
 
     /// Speaks TLS to every node. It needs the crate's feature `tls`.
     #[cfg(feature = "tls")]
-    pub fn tls(mut self, tls: crate::Tls) -> Self {
+    pub fn tls(mut self, tls: crate::tls::Tls) -> Self {
         self.credentials.tls = Some(tls);
         self
     }
@@ -110,59 +106,6 @@ impl Client {
     /// exists, and [`Client::ensure_space`] makes others.
     pub fn space(&self, name: &str) -> Space {
         Space::new(self.handle.clone(), name)
-    }
-
-    /// Describes a loading cache that is shared through the loader space called `name`. Keys go to the cluster as JSON,
-    /// and values as CBOR.
-    ///
-    #[doc = crate::example::start!()]
-    /// async fn load_name(id: u64) -> Result<String, std::io::Error> {
-    ///     Ok(format!("user {id}")) // in place of a database
-    /// }
-    ///
-    /// let names = client.cache::<u64, String>("names").max_bytes(64 << 20).build(load_name).await?;
-    /// assert_eq!(*names.get(&42).await?, "user 42"); // one load in the whole cluster
-    /// names.invalidate(&42).await?; // gone from every process within the bound
-    #[doc = crate::example::end!()]
-    pub fn cache<K, V>(&self, name: &str) -> CacheBuilder<K, V, InCluster>
-    where
-        K: CacheKey + Serialize,
-        V: Shareable + Serialize + DeserializeOwned,
-    {
-        CacheBuilder::in_cluster(self.clone(), name)
-    }
-
-    /// Opens a transaction, once it is awaited.
-    pub fn begin(&self) -> Begin {
-        Begin::new(self.clone())
-    }
-
-    /// Runs `work` in a transaction and commits it, again on a conflict. See [`Begin::run`].
-    ///
-    /// An `async` closure may borrow what it uses, as below. To own it, clone it into an `async move` block instead.
-    ///
-    #[doc = crate::example::start!()]
-    /// let accounts = client.ensure_space("accounts", Default::default()).await?;
-    /// accounts.put("ada", "100").await?;
-    ///
-    /// let is_paid = client
-    ///     .transact(async |transaction| {
-    ///         let balance: i64 = transaction.get(&accounts, "ada").await?.json()?.unwrap_or(0);
-    ///         if balance >= 30 {
-    ///             transaction.put_json(&accounts, "ada", &(balance - 30)).await?;
-    ///             transaction.increment(&accounts, "bob", 30).await?;
-    ///         }
-    ///         Ok(balance >= 30)
-    ///     })
-    ///     .await?;
-    /// assert!(is_paid);
-    /// assert_eq!(accounts.get("ada").await?.text(), Some("70"));
-    #[doc = crate::example::end!()]
-    pub async fn transact<T, F>(&self, work: impl FnMut(Arc<Transaction>) -> F) -> Result<T, Error>
-    where
-        F: Future<Output = Result<T, Error>>,
-    {
-        self.begin().run(work).await
     }
 
     /// How much the near cache holds, of keys and of query results.

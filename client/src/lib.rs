@@ -58,7 +58,6 @@
 
 pub mod blocking;
 mod cache;
-mod canonical;
 mod client;
 #[doc(hidden)]
 mod clock;
@@ -71,6 +70,7 @@ mod index;
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub mod internal;
+mod key_name;
 #[doc(hidden)]
 mod link;
 mod listing;
@@ -115,6 +115,7 @@ pub use crate::cache::{
 pub use crate::client::{Client, ClientBuilder};
 pub use crate::error::Error;
 pub use crate::listing::Listing;
+pub use crate::near::watchers::Event;
 pub use crate::objects::{ObjectInfo, ObjectReader, ObjectWriter, Objects, Warmth};
 pub use crate::query::{QueryResult, QueryStream, RunQuery};
 pub use crate::read::{Entry, Get, GetFuture, GetMany, Page, Scan, ScanRow};
@@ -124,5 +125,5 @@ pub use crate::table::{CacheStatistics, Clock, FakeClock, MemoryPressure, Remova
 #[cfg(feature = "tls")]
 pub use crate::tls::{Tls, TlsError};
 pub use crate::transaction::{Begin, Transaction, TransactionGet, TransactionQuery, TransactionWrite};
-pub use crate::watch::{Event, Watch};
+pub use crate::watch::Watch;
 pub use crate::write::{Counted, Write, Written};

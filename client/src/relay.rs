@@ -4,38 +4,15 @@
 //! hands what the feed brings to the edge before any reply that came behind it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use freshbound_protocol::cache::Cache;
-use freshbound_protocol::feed::Changes;
-use freshbound_protocol::id::Position;
-use freshbound_protocol::message::{Caller, Failure, Outline, Refusal, Reply, Request, Welcome};
-use freshbound_protocol::time::LogTime;
+use freshbound_protocol::message::{Failure, Refusal, Reply, Request};
 use tokio::time::Instant;
 
 use crate::driver::{Addresses, Handle, Job};
-use crate::near::{Near, Proofs};
+use crate::error::Error;
+use crate::near::{Downstream, Near, Proofs};
 use crate::socket::Credentials;
-
-/// The edge, as its driver sees it. Nothing here may block.
-pub trait Downstream: Send + Sync {
-    fn caller(&self) -> Caller;
-
-    /// Says why the node at `address` will not do, if it will not.
-    fn vet(&self, address: &str, welcome: &Welcome) -> Result<(), String>;
-
-    /// It follows this node from now on. Returns the position to resume at, if it has one in that node's cluster.
-    fn attach(&self, address: &str, welcome: &Welcome) -> Option<Position>;
-
-    fn outline(&self, outline: Arc<Outline>);
-
-    fn apply(&self, changes: Changes);
-
-    fn reset(&self, position: Position, time: LogTime);
-
-    /// How often to renew the proof.
-    fn renewal(&self) -> Duration;
-}
 
 /// Dropping it ends the driver.
 pub struct Relay(Handle);
@@ -61,7 +38,7 @@ impl Relay {
         let lapse = if request.is_read() { Failure::NotFresh } else { Failure::Unavailable };
         let answered = self.0.call_verbatim(Job::Request(request), deadline).await;
         answered.unwrap_or_else(|error| match error {
-            crate::Error::Refused(refusal) => Err(refusal.into()),
+            Error::Refused(refusal) => Err(refusal.into()),
             _ => Err(lapse(format!("an edge got no answer from upstream: {}", self.trouble()))),
         })
     }

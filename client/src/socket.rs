@@ -19,7 +19,7 @@ const READ_CHUNK: usize = 16 << 10;
 pub struct Credentials {
     pub token: Option<Secret>,
     #[cfg(feature = "tls")]
-    pub tls: Option<crate::Tls>,
+    pub tls: Option<crate::tls::Tls>,
 }
 
 impl Credentials {

@@ -1,7 +1,5 @@
 //! A Freshbound node, and the command line around it. This library is for the binary and its tests, and any release may
 //! change it. Applications use the `freshbound-client` crate instead.
-//!
-//! Imports run one way, in the order that `layers.rs` lists and checks.
 
 mod access;
 mod blocking;
@@ -14,8 +12,6 @@ pub mod faults;
 mod feed;
 mod halt;
 mod inspect;
-#[cfg(test)]
-mod layers;
 mod loader;
 mod logs;
 mod memory;
@@ -25,6 +21,8 @@ mod postgres;
 mod query;
 mod rows;
 mod server;
+// For the harness, which checks settings before it starts a node.
+#[doc(hidden)]
 pub mod settings;
 mod source;
 mod store;

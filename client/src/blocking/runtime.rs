@@ -17,7 +17,17 @@ const MOST_THREADS: usize = 4096;
 static RUNTIME: OnceLock<Runtime> = OnceLock::new();
 
 thread_local! {
-    static IS_OF_RUNTIME: Cell<bool> = const { Cell::new(false) };
+    /// True on the runtime's threads, except inside [`off_the_worker`].
+    static MAY_BE_WORKER: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Puts back what `MAY_BE_WORKER` was, after a panic too.
+struct Restore(bool);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        MAY_BE_WORKER.set(self.0);
+    }
 }
 
 /// Does nothing once it has succeeded.
@@ -30,7 +40,7 @@ pub(super) fn start() -> io::Result<()> {
             .worker_threads(1)
             .max_blocking_threads(MOST_THREADS)
             .thread_name("freshbound")
-            .on_thread_start(|| IS_OF_RUNTIME.set(true))
+            .on_thread_start(|| MAY_BE_WORKER.set(true))
             .enable_all()
             .build()?;
         RUNTIME.get_or_init(|| runtime);
@@ -49,9 +59,11 @@ pub(super) fn wait<F: IntoFuture>(future: F) -> F::Output {
 
 /// Runs what may block. If this is the worker, as it can be in a listener, another thread takes over the connections.
 pub(super) fn off_the_worker<T>(run: impl FnOnce() -> T) -> T {
-    // A loader may have entered a runtime of its own, and one with a single thread would panic.
+    // A loader may have entered a runtime of its own, and one with a single thread would panic. A call inside this
+    // one could not see that, as `wait` enters ours on top.
+    let before = Restore(MAY_BE_WORKER.replace(false));
     let is_threaded = || Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::MultiThread);
-    if IS_OF_RUNTIME.get() && is_threaded() { block_in_place(run) } else { run() }
+    if before.0 && is_threaded() { block_in_place(run) } else { run() }
 }
 
 /// The output of a task that nothing cancels. Its panic goes on in the caller.

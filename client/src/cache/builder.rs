@@ -146,12 +146,30 @@ impl<T: Shareable, V: Shareable> CacheBuilder<WeakKey<T>, V, InProcess> {
     }
 }
 
-impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> CacheBuilder<K, V, InCluster> {
-    pub(crate) fn in_cluster(client: Client, name: &str) -> Self {
-        let place = InCluster { client, name: name.to_owned(), options: Options::default() };
-        Self { policy: Policy::default(), is_limited_in_bytes: false, place }.max_bytes(64 << 20)
+impl Client {
+    /// Describes a loading cache that is shared through the loader space called `name`. Keys go to the cluster as JSON,
+    /// and values as CBOR.
+    ///
+    #[doc = crate::example::start!()]
+    /// async fn load_name(id: u64) -> Result<String, std::io::Error> {
+    ///     Ok(format!("user {id}")) // in place of a database
+    /// }
+    ///
+    /// let names = client.cache::<u64, String>("names").max_bytes(64 << 20).build(load_name).await?;
+    /// assert_eq!(*names.get(&42).await?, "user 42"); // one load in the whole cluster
+    /// names.invalidate(&42).await?; // gone from every process within the bound
+    #[doc = crate::example::end!()]
+    pub fn cache<K, V>(&self, name: &str) -> CacheBuilder<K, V, InCluster>
+    where
+        K: CacheKey + Serialize,
+        V: Shareable + Serialize + DeserializeOwned,
+    {
+        let place = InCluster { client: self.clone(), name: name.to_owned(), options: Options::default() };
+        CacheBuilder { policy: Policy::default(), is_limited_in_bytes: false, place }.max_bytes(64 << 20)
     }
+}
 
+impl<K: CacheKey + Serialize, V: Shareable + Serialize + DeserializeOwned> CacheBuilder<K, V, InCluster> {
     /// The most that this process holds, counting each value at its encoded size plus its key and overhead: 64 MiB by
     /// default. It takes the place of any other limit.
     pub fn max_bytes(self, bytes: u64) -> Self {

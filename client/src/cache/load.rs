@@ -15,13 +15,13 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::cluster::{Claim, Standing, without_tables};
-use super::context::{self, Named, Node, Wait};
+use super::context::{self, Named, Node, Wait, tag};
 use super::fetched::{Basis, Fetched, Link, Made, Outset};
 use super::{CacheEntry, CacheKey, Inner, Landing, LoadError, Outcome, Shareable};
+use crate::clock;
 use crate::flights::{Lead, Turn};
 use crate::recording::{self, Reading, Reads};
 use crate::table::{RemovalCause, Terms};
-use crate::{clock, tag};
 
 /// A caller who cannot take the result of a load that it joined may join the next, which starts late enough for it.
 const MOST_JOINS: u32 = 2;
@@ -204,7 +204,14 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         load: Option<impl Future<Output = Result<V, E>>>,
     ) -> Outcome<V, E> {
         let outset = self.outset(standing, need);
-        let outcome = self.obtain(key, standing, need, load).await;
+        // A listener that passed by a flight may be holding up the lease too. Its value is then its own, and is not
+        // offered, where it could get ahead of a `put`. Only a refresh has to be.
+        let if_busy = match (lead.is_none() && self.table.is_in_listener(), need) {
+            (false, _) => IfBusy::Wait,
+            (true, Need::Refresh) => IfBusy::LoadAnyway,
+            (true, _) => IfBusy::Return,
+        };
+        let outcome = self.obtain(key, standing, need, if_busy, load).await;
         match lead {
             Some(lead) => self.land(key, lead, (outcome.clone(), outset)),
             None => self.table.deliver(),
@@ -224,6 +231,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         key: &K,
         standing: &Standing,
         need: Need,
+        if_busy: IfBusy,
         load: Option<impl Future<Output = Result<V, E>>>,
     ) -> Outcome<V, E> {
         let Some(cluster) = &self.cluster else {
@@ -234,7 +242,7 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
             Need::Due => self.refresh_after,
             Need::Refresh => Some(Duration::ZERO),
         };
-        let lease = match cluster.claim(key, standing, younger_than, IfBusy::Wait).await.map_err(LoadError::BadKey)? {
+        let lease = match cluster.claim(key, standing, younger_than, if_busy).await.map_err(LoadError::BadKey)? {
             Claim::Found(fetched) => return Ok(fetched),
             Claim::Granted(lease) => Some(lease),
             Claim::Busy | Claim::Unavailable => None,

@@ -31,7 +31,6 @@ use futures_util::TryFutureExt;
 
 pub use self::builder::{CacheBuilder, InCluster, InProcess};
 use self::cluster::Cluster;
-pub(crate) use self::cluster::Followers;
 pub(crate) use self::context::carry;
 pub use self::context::{tag, tag_table};
 pub use self::error::LoadError;

@@ -12,10 +12,10 @@ use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
 use super::addresses::Reached;
+use super::blocks::Links;
 use super::{Addresses, Driver};
 use crate::error::Error;
 use crate::near::{Near, SpaceState};
-use crate::objects::Links;
 
 /// The calls in flight, less room for the driver's own. Further ones wait their turn.
 const WINDOW: usize = CALLS_IN_FLIGHT - 8;

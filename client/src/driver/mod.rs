@@ -5,6 +5,7 @@
 //! prove freshness, and keeps the connection that it has until it finds one.
 
 mod addresses;
+mod blocks;
 mod calls;
 mod handle;
 mod subscriptions;

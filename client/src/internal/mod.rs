@@ -8,11 +8,10 @@ mod members;
 mod nodes;
 mod tokens;
 
-pub use crate::canonical::canonical_json;
 pub use crate::flights::{Flight, Flights, Lead, Turn};
 pub use crate::link::Link;
-pub use crate::near::Proofs;
-pub use crate::relay::{Downstream, Relay};
+pub use crate::near::{Downstream, Proofs};
+pub use crate::relay::Relay;
 pub use crate::socket::{Credentials, Socket};
 pub use crate::wire::{Wire, WireError};
 

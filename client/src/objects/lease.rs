@@ -9,57 +9,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::id::{Receipt, SpaceId, Version};
-use freshbound_protocol::message::{LEASED_OBJECTS, Narrowing, ObjectCommand, Refusal};
+use freshbound_protocol::message::{ObjectCommand, Refusal};
 use freshbound_protocol::object::{BlockId, ObjectLease};
-use freshbound_protocol::time::Moment;
-use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout, timeout_at};
 
 use super::Objects;
 use crate::clock;
 use crate::error::Error;
+use crate::near::leases::{Lease, Scope, State};
 use crate::write::Written;
 
 /// How long a lease takes new holds. It is also about the longest that an idle one delays a deletion.
 const LONGEST_SHARING: Duration = Duration::from_secs(3);
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-
-#[derive(Default)]
-pub(crate) struct Leases {
-    /// Each has a task that keeps it, and takes it out of here when it has ended.
-    kept: Mutex<Vec<Arc<Lease>>>,
-    /// Held while one is being taken, so that opens that come together share it.
-    taking: tokio::sync::Mutex<()>,
-}
-
-struct Lease {
-    id: ObjectLease,
-    receipt: Receipt,
-    space: SpaceId,
-    time: Duration,
-    shared_until: Moment,
-    state: watch::Sender<State>,
-}
-
-struct State {
-    /// By this machine's clock, it is sure to last until then.
-    lasts_until: Moment,
-    is_shared: bool,
-    has_ended: bool,
-    last_serial: u64,
-    holds: BTreeMap<Scope, usize>,
-}
-
-/// What a hold needs its lease to cover, beside the blocks that are written under it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Scope {
-    /// Its object has not been read yet.
-    Everything,
-    Object(Version),
-    Nothing,
-}
 
 /// One reader's or writer's share in a lease.
 pub(super) struct Hold {
@@ -152,16 +116,6 @@ impl Drop for Hold {
     }
 }
 
-impl Leases {
-    pub(super) async fn release_unused(&self) {
-        let kept = self.kept.lock().clone();
-        kept.iter().for_each(|lease| lease.state.send_modify(|state| state.is_shared = false));
-        for lease in kept {
-            lease.state.subscribe().wait_for(|state| state.has_ended || !state.holds.is_empty()).await.ok();
-        }
-    }
-}
-
 impl Lease {
     fn share(self: &Arc<Self>) -> Option<Hold> {
         let is_shared = self.state.send_if_modified(|state| {
@@ -172,11 +126,6 @@ impl Lease {
             is_shared
         });
         is_shared.then(|| Hold { lease: self.clone(), scope: Scope::Everything })
-    }
-
-    fn may_have_ended(&self) -> bool {
-        let state = self.state.borrow();
-        state.has_ended || state.lasts_until <= clock::now()
     }
 
     async fn keep(self: Arc<Self>, objects: Objects) {
@@ -210,20 +159,6 @@ impl Lease {
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
         }
-    }
-}
-
-impl State {
-    fn let_go(&mut self, scope: Scope) {
-        if let Some(count) = self.holds.remove(&scope).filter(|&count| count > 1) {
-            self.holds.insert(scope, count - 1);
-        }
-    }
-
-    fn narrowing(&self) -> Option<Narrowing> {
-        let object = |scope: &Scope| if let Scope::Object(id) = scope { Some(*id) } else { None };
-        let may_narrow = !self.holds.contains_key(&Scope::Everything) && LEASED_OBJECTS.check(self.holds.len()).is_ok();
-        may_narrow.then(|| Narrowing(self.holds.keys().filter_map(object).collect()))
     }
 }
 

@@ -3,7 +3,6 @@
 //! Metadata is read as any record is. Bytes move as blocks, on connections of their own to the client's node. Whoever
 //! has an object open holds a lease, which was taken before its metadata was read and keeps its blocks from deletion.
 
-mod calls;
 mod layout;
 mod lease;
 mod reader;
@@ -21,18 +20,17 @@ use freshbound_protocol::range::{ByteRange, Slice, successor};
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::calls::Links;
 use self::layout::Layout;
 pub use self::layout::ObjectInfo;
 use self::lease::Hold;
-pub(crate) use self::lease::Leases;
 pub use self::reader::ObjectReader;
 pub use self::writer::ObjectWriter;
+use crate::client::Client;
 use crate::error::{Error, wrong_reply};
 use crate::listing::Listing;
+use crate::recording;
 use crate::space::Space;
 use crate::write::Written;
-use crate::{Client, recording};
 
 const LISTED_IN_PAGE: u64 = 1000;
 

@@ -27,6 +27,26 @@ use crate::{clock, recording};
 /// A result in the near cache, and its age.
 type Hit = (Arc<Kept>, Duration);
 
+impl Space {
+    /// Runs a query that starts in this space.
+    ///
+    #[doc = crate::example::start!()]
+    /// use freshbound_client::{IndexDefinition, Query, Span};
+    ///
+    /// let planets = client.ensure_space("planets", Default::default()).await?;
+    /// planets.put_record("earth", [("moons", "1")]).await?;
+    /// planets.put_record("mars", [("moons", "2")]).await?;
+    /// planets.ensure_index(IndexDefinition::number("by_moons", "moons")).await?;
+    ///
+    /// let with_several = Query::index("by_moons", Span::range(2..));
+    /// let result = planets.query(&with_several).cache(true).await?; // kept until a write changes it
+    /// assert_eq!(result.rows()[0].key, "mars");
+    #[doc = crate::example::end!()]
+    pub fn query(&self, query: &Query) -> RunQuery {
+        RunQuery::new(self.clone(), query.clone())
+    }
+}
+
 /// A query that has not been run. Await it for a [`QueryResult`], or [`stream`](RunQuery::stream) its rows.
 ///
 /// The result is true of one moment, which is within the bound: by default the tightest of the spaces that it reads.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use freshbound_protocol::cache::{Fill, Ticket};
+use freshbound_protocol::cache::Fill;
 use freshbound_protocol::data::Tier;
 use freshbound_protocol::dependency::Part;
 use freshbound_protocol::message::{Answer, Answers, Demand, Read, Reply, Request};
@@ -15,17 +15,10 @@ use super::{Entry, Options};
 use crate::clock;
 use crate::driver::Job;
 use crate::error::{Error, WRONG_REPLY};
-use crate::flights::{Flights, Turn};
+use crate::flights::Turn;
+use crate::near::Loaded;
 use crate::recording::{self, Note};
 use crate::space::Space;
-
-/// Only equal reads are shared, so none waits for a stricter one.
-pub(crate) type Loads = Flights<(Bytes, Slice, Demand), Loaded>;
-
-pub(crate) struct Loaded {
-    ticket: Ticket,
-    answers: Answers,
-}
 
 /// Looks in the near cache, for a read whose `age` has just been proven.
 #[inline(always)]

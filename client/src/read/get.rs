@@ -13,6 +13,20 @@ use crate::error::Error;
 use crate::space::{Space, copy};
 use crate::{clock, recording};
 
+impl Space {
+    /// Reads a key, from the near cache if it can.
+    #[inline]
+    pub fn get<K: AsRef<[u8]>>(&self, key: K) -> Get<'_, K> {
+        Get { space: self, key, slice: None, options: Options::default() }
+    }
+
+    /// Reads many keys in one round trip. Each is within the bound, but they need not be of the same moment.
+    pub fn get_many(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> GetMany {
+        let keys = keys.into_iter().map(copy).collect();
+        GetMany { space: self.clone(), keys, slice: Slice::ALL, options: Options::default() }
+    }
+}
+
 static WHOLE: Slice = Slice::ALL;
 
 /// A read of one key. Await it for an [`Entry`].
@@ -27,11 +41,6 @@ pub struct Get<'a, K> {
 }
 
 impl<'a, K: AsRef<[u8]>> Get<'a, K> {
-    #[inline]
-    pub(crate) fn new(space: &'a Space, key: K) -> Self {
-        Self { space, key, slice: None, options: Options::default() }
-    }
-
     read_options!();
 
     /// Reads only this part of a record.
@@ -107,10 +116,6 @@ pub struct GetMany {
 }
 
 impl GetMany {
-    pub(crate) fn new(space: Space, keys: Vec<Bytes>) -> Self {
-        Self { space, keys, slice: Slice::ALL, options: Options::default() }
-    }
-
     read_options!();
 
     /// Reads only this part of each record.

@@ -10,7 +10,6 @@ use std::time::Duration;
 use freshbound_protocol::message::Demand;
 
 pub use self::entry::Entry;
-pub(crate) use self::fetch::Loads;
 pub use self::get::{Get, GetFuture, GetMany};
 pub use self::scan::{Page, Scan, ScanRow};
 
@@ -41,7 +40,7 @@ macro_rules! read_options {
         }
 
         /// Also reflects the write that gave this receipt. A client's own writes need none.
-        pub fn at_least(mut self, receipt: crate::Receipt) -> Self {
+        pub fn at_least(mut self, receipt: freshbound_protocol::id::Receipt) -> Self {
             self$(.$field)*.options.demand.at_least = Some(receipt);
             self
         }

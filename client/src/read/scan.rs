@@ -15,6 +15,27 @@ use crate::listing::Listing;
 use crate::recording::{self, Note};
 use crate::space::Space;
 
+impl Space {
+    /// Reads the keys in `range`, in order and a page at a time.
+    ///
+    #[doc = crate::example::start!()]
+    /// use freshbound_client::ByteRange;
+    ///
+    /// let words = client.ensure_space("words", Default::default()).await?;
+    /// words.put("anvil", "").await?;
+    /// words.put("bucket", "").await?;
+    ///
+    /// let (mut rows, mut keys) = (words.scan(ByteRange::prefix("a")).rows(), Vec::new());
+    /// while let Some(row) = rows.recv().await {
+    ///     keys.push(row?.key);
+    /// }
+    /// assert_eq!(keys, ["anvil"]);
+    #[doc = crate::example::end!()]
+    pub fn scan(&self, range: ByteRange) -> Scan {
+        Scan { space: self.clone(), range, page_size: 1000, options: Options::default() }
+    }
+}
+
 /// A read of a range. Await it for the first [`Page`], or take all of its [`rows`](Scan::rows).
 #[derive(Clone, Debug)]
 #[must_use = "a read does nothing until it is awaited"]
@@ -48,10 +69,6 @@ pub struct ScanRow {
 }
 
 impl Scan {
-    pub(crate) fn new(space: Space, range: ByteRange) -> Self {
-        Self { space, range, page_size: 1000, options: Options::default() }
-    }
-
     read_options!();
 
     /// The most keys in a page: 1,000 by default.

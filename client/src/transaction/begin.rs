@@ -18,6 +18,41 @@ use crate::read::{Options, read_options};
 const FIRST_BACKOFF: Duration = Duration::from_millis(2);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(200);
 
+impl Client {
+    /// Opens a transaction, once it is awaited.
+    pub fn begin(&self) -> Begin {
+        Begin { client: self.clone(), cache_size: None, attempts: 100, options: Options::default() }
+    }
+
+    /// Runs `work` in a transaction and commits it, again on a conflict. See [`Begin::run`].
+    ///
+    /// An `async` closure may borrow what it uses, as below. To own it, clone it into an `async move` block instead.
+    ///
+    #[doc = crate::example::start!()]
+    /// let accounts = client.ensure_space("accounts", Default::default()).await?;
+    /// accounts.put("ada", "100").await?;
+    ///
+    /// let is_paid = client
+    ///     .transact(async |transaction| {
+    ///         let balance: i64 = transaction.get(&accounts, "ada").await?.json()?.unwrap_or(0);
+    ///         if balance >= 30 {
+    ///             transaction.put_json(&accounts, "ada", &(balance - 30)).await?;
+    ///             transaction.increment(&accounts, "bob", 30).await?;
+    ///         }
+    ///         Ok(balance >= 30)
+    ///     })
+    ///     .await?;
+    /// assert!(is_paid);
+    /// assert_eq!(accounts.get("ada").await?.text(), Some("70"));
+    #[doc = crate::example::end!()]
+    pub async fn transact<T, F>(&self, work: impl FnMut(Arc<Transaction>) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        self.begin().run(work).await
+    }
+}
+
 /// The options of a transaction. Await it for a [`Transaction`], or [`run`](Begin::run) a closure in one.
 ///
 /// The bound and the time limit are those of each of its calls.
@@ -31,10 +66,6 @@ pub struct Begin {
 }
 
 impl Begin {
-    pub(crate) fn new(client: Client) -> Self {
-        Self { client, cache_size: None, attempts: 100, options: Options::default() }
-    }
-
     read_options!();
 
     /// The most records in its cache, in place of the setting `cache.tx_cache_size`.

@@ -21,8 +21,8 @@ pub use self::steps::{TransactionGet, TransactionQuery, TransactionWrite};
 use crate::driver::{Handle, Job};
 use crate::error::{Error, wrong_reply};
 use crate::read::Options;
-use crate::space::{Space, copy, json_put};
-use crate::write::Written;
+use crate::space::{Space, copy};
+use crate::write::{Written, json_put};
 
 /// An open transaction, over any of the spaces. Dropping it rolls it back.
 ///

@@ -1,8 +1,8 @@
 //! The blocking client, as programs without async use it, and as async ones should not.
 
 use std::io::{BufRead, Read, Seek, SeekFrom, Write};
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
 use std::thread;
@@ -51,6 +51,9 @@ fn the_blocking_client_serves_a_program_with_or_without_a_runtime() {
     a_loader_is_followed_on_whichever_thread_it_runs(&client, &other);
     an_update_keeps_its_intent_for_as_long_as_it_blocks(&client, &other);
     a_listener_may_call_the_cluster(&client);
+    a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(&client);
+    a_listener_waits_for_the_lease_of_another_process(&client, &other);
+    a_loader_may_nest_blocking_calls_in_a_runtime_of_its_own(&client);
 
     // A task's budget is 128 operations, and on this runtime nothing else runs while it blocks.
     let inside_a_task = async {
@@ -258,4 +261,52 @@ fn a_listener_may_call_the_cluster(client: &Client) {
     assert_eq!(*cache.get(&1).unwrap(), 0);
     assert_eq!(is_told.recv_timeout(PATIENCE), Ok(Ok(1)));
     assert_eq!(*cache.get(&1).unwrap(), 1);
+}
+
+/// Each value that `get_all` lands evicts the last, while the leases of the others are still held.
+fn a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(client: &Client) {
+    static CACHE: OnceLock<Cache<u32, u32, Error>> = OnceLock::new();
+    let (is_first, (told, is_told)) = (AtomicBool::new(true), mpsc::channel());
+    let listener = move |_| {
+        if is_first.swap(false, SeqCst) {
+            told.send([1, 2, 3].map(|key| *CACHE.get().unwrap().get(&key).unwrap())).unwrap();
+        }
+    };
+    let loader = Loader::none().bulk(|keys: Vec<u32>| Ok(keys.into_iter().map(|key| (key, key * 10))));
+    let builder = client.cache("leased").max_staleness(HOUR).patience(PATIENCE).lease_time(HOUR).max_entries(1);
+    let cache = CACHE.get_or_init(|| builder.on_removal(listener).build_with(loader).unwrap());
+    cache.get(&0).unwrap();
+
+    let all = thread::spawn(|| cache.get_all([1, 2, 3]).unwrap().len());
+    assert_eq!(is_told.recv_timeout(PATIENCE), Ok([10, 20, 30]));
+    assert_eq!(all.join().unwrap(), 3);
+}
+
+/// If it loaded for itself, its value could get ahead of the one that is being computed.
+fn a_listener_waits_for_the_lease_of_another_process(client: &Client, other: &Client) {
+    static CACHE: OnceLock<Cache<u32, u32, Error>> = OnceLock::new();
+    let builder = |client: &Client| client.cache("awaited").max_staleness(HOUR).patience(PATIENCE).lease_time(HOUR);
+    let (told, is_told) = mpsc::channel();
+    let listener = move |_| told.send(*CACHE.get().unwrap().get(&1).unwrap()).unwrap();
+    let cache = CACHE.get_or_init(|| builder(client).on_removal(listener).build(|_| Ok(0)).unwrap());
+    cache.get(&0).unwrap();
+
+    let elsewhere: Cache<u32, u32, Error> = builder(other).build(|_| Ok(0)).unwrap();
+    let slow_load = || {
+        thread::spawn(|| cache.invalidate(&0).unwrap());
+        assert_eq!(is_told.recv_timeout(Duration::from_millis(300)), Err(RecvTimeoutError::Timeout));
+        Ok(7)
+    };
+    assert_eq!(*elsewhere.get_with(&1, slow_load).unwrap(), 7);
+    assert_eq!(is_told.recv_timeout(PATIENCE), Ok(7));
+}
+
+/// `get_all` runs the outer loader on a thread of the client's runtime, and the inner one runs where it is asked for.
+fn a_loader_may_nest_blocking_calls_in_a_runtime_of_its_own(client: &Client) {
+    let space = client.space("default");
+    let inner = Cache::builder().build(move |by: i64| space.increment("nested", by).wait().map(|sum| sum.value));
+    let outer = Cache::builder().build(move |by: i64| {
+        Builder::new_current_thread().build().unwrap().block_on(async { inner.get(&by).map(|sum| *sum) })
+    });
+    assert_eq!(*outer.get_all([7]).unwrap()[&7], 7);
 }

@@ -16,6 +16,7 @@ mod durability;
 mod edges;
 mod formats;
 mod freshness;
+mod layers;
 mod loaders;
 mod members;
 mod memory;

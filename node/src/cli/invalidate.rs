@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 
-use freshbound_client::internal::canonical_json;
 use freshbound_client::{Bytes, Subject};
 use serde_json::json;
 
@@ -31,11 +30,6 @@ impl Invalidate {
 
         let bytes = |name: OsString| Bytes::from(name.into_encoded_bytes());
         let (keys, tags) = (self.keys.into_iter().map(bytes), self.tags.into_iter().map(bytes));
-        // Text can look like JSON, so both are invalidated.
-        let keys = keys.flat_map(|key| {
-            let canonical = canonical_json(&key).ok().filter(|canonical| key != canonical);
-            canonical.map(Bytes::from).into_iter().chain([key])
-        });
         let subjects = keys.map(Subject::Key).chain(tags.map(Subject::Tag)).chain(self.all.then_some(Subject::All));
         let written = target.open_space().await?.invalidate(subjects.collect()).await?;
         let document = json!({ "version": written.version.0, "receipt": written.receipt.to_string() });

@@ -3,11 +3,11 @@
 //! A value is CBOR, which names its fields and kinds. Another build's `V` might still decode from it, by defaults or by
 //! ignoring fields. So a decoded value is encoded again, and is taken only if it says all the same things.
 //!
-//! JSON and CBOR both write `None`, `Some(None)` and `Some(())` as null. Where there is a null, the positional encoding
-//! tells them apart.
+//! CBOR writes `None`, `Some(None)` and `Some(())` as null. Where there is a null, the positional encoding tells them
+//! apart.
 
 use std::any::type_name;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, Hash, RandomState};
 
 use bytes::Bytes;
 use ciborium::Value;
@@ -15,9 +15,10 @@ use freshbound_protocol::codec;
 use freshbound_protocol::limits::{KEY_BYTES, SLOT_BYTES, VALUE_BYTES};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use siphasher::sip::SipHasher13;
 
-use crate::canonical::canonical_json;
 use crate::error::Error;
+use crate::key_name::key_name;
 
 const CBOR_NULL: u8 = 0xf6;
 
@@ -25,7 +26,6 @@ pub(in crate::cache) struct Codec<K, V> {
     /// What each slot starts with.
     types: Vec<u8>,
     key_as_json: fn(&K) -> serde_json::Result<Vec<u8>>,
-    key_by_position: fn(&K) -> Option<Vec<u8>>,
     encode: fn(&V) -> Result<Vec<u8>, String>,
     decode: fn(&[u8]) -> Option<V>,
 }
@@ -34,28 +34,21 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Codec<K, V> {
     /// A value that depends on tables is shared only with caches that check the age of the same change stream.
     pub fn new(version: &str, tables_of: Option<&str>) -> Self {
         let types = codec::encode(&(type_name::<K>(), type_name::<V>(), version, tables_of));
-        Self {
-            types,
-            key_as_json: serde_json::to_vec,
-            key_by_position: codec::try_encode,
-            encode: encode_losslessly,
-            decode,
-        }
+        Self { types, key_as_json: serde_json::to_vec, encode: encode_losslessly, decode }
     }
 }
 
-impl<K, V> Codec<K, V> {
-    /// What invalidations call the key, and its slot. The first is its canonical JSON, or for text just that text.
+impl<K: Hash, V> Codec<K, V> {
+    /// What invalidations call the key, and its slot.
+    ///
+    /// Different keys can have the same JSON, as the variants of an untagged enum do. That they share a name costs a
+    /// load, but in one slot they would get each other's values. So the slot has the key's own hash as well.
     pub fn names(&self, key: &K) -> Result<(Bytes, Bytes), Error> {
         let json = (self.key_as_json)(key).map_err(|error| Error::Encoding(error.to_string()))?;
-        let mut slot = [&self.types[..], &json].concat();
-        if json.windows(4).any(|text| text == b"null") {
-            slot.extend(BuildHasherDefault::<DefaultHasher>::new().hash_one((self.key_by_position)(key)).to_be_bytes());
-        }
-        let name = match json.first() {
-            Some(b'{' | b'[') if json.contains(&b'{') => canonical_json(&json).unwrap_or(json),
-            _ => serde_json::from_slice::<String>(&json).map_or(json, String::into_bytes),
-        };
+        let is_text = json.starts_with(b"\"");
+        let name = key_name(&json).unwrap_or(json);
+        let hash = BuildHasherDefault::<SipHasher13>::new().hash_one(key);
+        let slot = [&self.types[..], &[is_text.into()], &name, &hash.to_be_bytes()].concat();
         KEY_BYTES.check(name.len())?;
         SLOT_BYTES.check(slot.len())?;
         Ok((name.into(), slot.into()))
@@ -112,7 +105,8 @@ fn digest(tree: &Value, hasher: &RandomState) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::{HashMap, HashSet};
+    use std::collections::{BTreeMap, HashMap, HashSet};
+    use std::hash::{Hash, Hasher};
 
     use serde::{Deserialize, Serialize};
 
@@ -162,10 +156,48 @@ mod tests {
     }
 
     #[test]
-    fn a_key_has_one_name_whatever_the_order_of_its_members() {
-        let codec = Codec::<HashMap<u8, u8>, u8>::new("", None);
-        let name = || codec.names(&(0..50).map(|key| (key, key)).collect()).unwrap().0;
-        assert_eq!(name(), name());
+    fn a_key_has_one_name_and_one_slot_whatever_the_order_of_its_members() {
+        #[derive(Serialize)]
+        struct Labels(HashMap<u8, u8>);
+        impl Hash for Labels {
+            fn hash<H: Hasher>(&self, hasher: &mut H) {
+                BTreeMap::from_iter(&self.0).hash(hasher);
+            }
+        }
+        let codec = Codec::<Labels, u8>::new("", None);
+        let names = || codec.names(&Labels((0..50).map(|key| (key, key)).collect())).unwrap();
+        assert_eq!(names(), names());
+    }
+
+    #[test]
+    fn text_does_not_share_a_slot_with_what_it_spells_whatever_its_hash() {
+        #[derive(Serialize)]
+        struct Unhashed(serde_json::Value);
+        impl Hash for Unhashed {
+            fn hash<H: Hasher>(&self, _: &mut H) {}
+        }
+        let codec = Codec::<Unhashed, u8>::new("", None);
+        let [number, text] = [7.into(), "7".into()].map(|key| codec.names(&Unhashed(key)).unwrap());
+        assert!(number.0 == text.0 && number.1 != text.1);
+    }
+
+    #[test]
+    fn different_keys_with_the_same_json_do_not_share_a_slot() {
+        #[derive(Hash, Serialize)]
+        #[serde(untagged)]
+        enum Owner {
+            User(u64),
+            Team(u64),
+        }
+        #[derive(Hash, Serialize)]
+        struct Page(u64, #[serde(skip)] &'static str);
+
+        let owners = Codec::<Owner, u8>::new("", None);
+        let [user, team] = [Owner::User(7), Owner::Team(7)].map(|key| owners.names(&key).unwrap());
+        assert!(user.0 == team.0 && user.1 != team.1);
+        let pages = Codec::<Page, u8>::new("", None);
+        let [english, french] = [Page(7, "en"), Page(7, "fr")].map(|key| pages.names(&key).unwrap());
+        assert!(english.0 == french.0 && english.1 != french.1);
     }
 
     #[test]

@@ -19,7 +19,6 @@ use tokio::runtime;
 
 use self::backlog::Backlog;
 pub(super) use self::codec::Codec;
-pub(crate) use self::follower::Followers;
 pub(super) use self::follower::Registration;
 use self::follower::Registry;
 pub(super) use self::home::Claim;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cluster_tests::{Cluster, PATIENCE, Party, eventually};
-use freshbound_client::{LoadError, Loader, Query, Tier};
+use freshbound_client::{LoadError, Loader, Query, Subject, Tier};
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use serde::Serialize;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -48,6 +49,30 @@ async fn one_load_serves_every_process_until_its_key_its_tag_or_everything_is_in
         assert_eq!(cluster.cli(["invalidate", "--space", "numbers", arguments]).run().await.code, Some(0));
         assert_eq!(numbers(&caches[0]).await, expected);
     }
+}
+
+#[tokio::test]
+async fn a_key_is_invalidated_however_its_json_is_spelled_and_keys_with_the_same_json_stay_apart() {
+    #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
+    #[serde(untagged)]
+    enum Place {
+        Town { name: &'static str, country: u8 },
+        River { name: &'static str, country: u8 },
+    }
+    let cluster = Cluster::start(1).await;
+    let client = cluster.client().await;
+    let places = client.cache::<Place, u32>("places").max_staleness(Duration::ZERO).patience(PATIENCE);
+    let places = places.build_without_loader().await.unwrap();
+    let read = async |place: &Place, origin| *places.get_with(place, async move { Ok(origin) }).await.unwrap();
+    let (town, river) = (Place::Town { name: "Évry", country: 1 }, Place::River { name: "Évry", country: 1 });
+    assert_eq!([read(&town, 1).await, read(&river, 2).await, read(&town, 3).await], [1, 2, 1]);
+
+    let as_declared = serde_json::to_vec(&town).unwrap();
+    client.space("places").invalidate(vec![Subject::Key(as_declared.into())]).await.unwrap();
+    assert_eq!(read(&town, 4).await, 4);
+    let escaped = r#"{"country": 1, "name": "\u00c9vry"}"#;
+    cluster.cli(["invalidate", "--space", "places", escaped]).run().await.success();
+    assert_eq!(read(&town, 5).await, 5);
 }
 
 #[tokio::test]

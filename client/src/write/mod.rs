@@ -1,11 +1,14 @@
 //! Writes: their options and their results.
 
+mod space;
+
 use std::time::Duration;
 
 use freshbound_protocol::id::{Receipt, Version};
 use freshbound_protocol::message::{Command, Condition, Effect, Mutation, Reply};
 use futures_util::future::BoxFuture;
 
+pub(crate) use self::space::json_put;
 use crate::driver::{Handle, Job};
 use crate::error::{Error, WRONG_REPLY};
 use crate::space::Space;
@@ -33,13 +36,13 @@ pub struct Write<T = Written> {
 }
 
 impl Write {
-    pub(crate) fn new(space: Space, mutations: Result<Vec<Mutation>, Error>) -> Self {
+    fn new(space: Space, mutations: Result<Vec<Mutation>, Error>) -> Self {
         Self { space, mutations, timeout: None, finish: Some }
     }
 }
 
 impl Write<Counted> {
-    pub(crate) fn counting(space: Space, mutation: Mutation) -> Self {
+    fn counting(space: Space, mutation: Mutation) -> Self {
         let finish = |written: Written| match written.effects[..] {
             [Effect::Counter(value)] => Some(Counted { value, version: written.version, receipt: written.receipt }),
             _ => None,

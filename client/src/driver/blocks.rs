@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::driver::Handle;
+use super::Handle;
 use crate::error::Error;
 use crate::link::Link;
 use crate::socket::Credentials;

@@ -1,25 +1,32 @@
 //! What a client's callers share with its driver: the near cache, its proof, and the state of each space.
 
+mod downstream;
+pub(crate) mod followers;
+pub(crate) mod leases;
+pub(crate) mod watchers;
+
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
-use freshbound_protocol::cache::{Allowance, Cache, Occupancy, Scope};
+use bytes::Bytes;
+use freshbound_protocol::cache::{Allowance, Cache, Occupancy, Scope, Ticket};
 use freshbound_protocol::id::{ClusterId, Position, Receipt, SpaceId};
-use freshbound_protocol::message::Refusal;
+use freshbound_protocol::message::{Answers, Demand, Refusal};
 use freshbound_protocol::proof::Freshness;
+use freshbound_protocol::range::Slice;
 use freshbound_protocol::time::Moment;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use crate::cache::Followers;
-use crate::objects::Leases;
-use crate::read::Loads;
-use crate::relay::Downstream;
+pub use self::downstream::Downstream;
+use self::followers::Followers;
+use self::leases::Leases;
+use self::watchers::Watchers;
+use crate::flights::Flights;
 use crate::socket::Credentials;
-use crate::watch::Watchers;
 
 /// A fill waits for its task to be polled, and no longer, so a short history is enough to check it.
 const HISTORY_BYTES: usize = 1 << 20;
@@ -165,9 +172,15 @@ pub(crate) struct SpaceState {
     id: AtomicU64,
     /// The space's own bound, in nanoseconds.
     bound: AtomicU64,
-    pub loads: Loads,
+    /// Only equal reads are shared, so none waits for a stricter one.
+    pub loads: Flights<(Bytes, Slice, Demand), Loaded>,
     pub watchers: Watchers,
     pub leases: Leases,
+}
+
+pub(crate) struct Loaded {
+    pub ticket: Ticket,
+    pub answers: Answers,
 }
 
 impl SpaceState {
