@@ -134,7 +134,7 @@ pub struct Found {
     pub content: Content,
 }
 
-/// Where a read was served from.
+/// Where a read was served from. Its order serves sorting alone, and says nothing of distance or speed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Tier {

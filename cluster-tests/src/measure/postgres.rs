@@ -155,7 +155,7 @@ async fn watch_stream(client: &Client, time: Duration, looks: &mut Vec<(Duration
     while Instant::now() < end {
         sleep(STATUS_PAUSE).await;
         let status = client.postgres_status(SPACE).await?;
-        looks.push(status.stream_age.zip(status.lag_bytes).with_context(|| format!("{status:?}"))?);
+        looks.push(status.stream_age.zip(status.slot_lag_bytes).with_context(|| format!("{status:?}"))?);
     }
     Ok(())
 }

@@ -138,7 +138,7 @@ async fn a_space_keeps_to_its_limits_and_may_cache_system_data() {
     }
     let report = space.query_cache().await.unwrap();
     assert_eq!(
-        (report.results, &*report.listed[0].query, report.listed[0].hits),
+        (report.results, &*report.queries[0].query, report.queries[0].hits),
         (3, r#"keys @key; @key = "00000""#, 8)
     );
     space.alter_query_cache(QueryCacheChanges::default().max_bytes(report.bytes / 2)).await.unwrap();

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::layers::Layers;
 use super::output::{self, Output, escape};
 use super::{Failure, Target};
-use crate::settings::{self, Described};
+use crate::settings;
+use crate::settings::units::format_size;
 
 #[derive(clap::Subcommand)]
 pub(super) enum ConfigCommand {
@@ -29,11 +30,7 @@ pub(super) enum ConfigCommand {
 impl ConfigCommand {
     pub async fn run(self, target: &Target, out: &mut Output) -> Result<(), Failure> {
         match self {
-            ConfigCommand::Check(layers) => {
-                let described = layers.load()?.describe(&BTreeMap::new()).into_iter();
-                let setting = |Described { name, value, source }| Setting { name, value, source };
-                print_all(&described.map(setting).collect::<Vec<_>>(), out)
-            }
+            ConfigCommand::Check(layers) => print_all(&layers.load()?.describe(&BTreeMap::new()), out),
             ConfigCommand::Get { name: None } => print_all(&target.connect().await?.settings().await?, out),
             ConfigCommand::Get { name: Some(name) } => {
                 settings::check_name(&name)?;
@@ -65,10 +62,15 @@ fn print_all(all: &[Setting], out: &mut Output) -> Result<(), Failure> {
 }
 
 fn document(setting: &Setting) -> Value {
-    json!({ "name": setting.name, "value": setting.value, "source": setting.source })
+    let mut document = json!({ "name": setting.name, "value": setting.value, "source": setting.source });
+    if let Some(bytes) = setting.resolved_bytes {
+        document["resolved_bytes"] = bytes.into();
+    }
+    document
 }
 
 fn row(setting: &Setting) -> Vec<String> {
     let meaning = settings::meaning(&setting.name).unwrap_or_default();
-    vec![setting.name.clone(), setting.value.clone(), setting.source.clone(), meaning.to_owned()]
+    let resolved = setting.resolved_bytes.map(|bytes| format!(" ({})", format_size(bytes))).unwrap_or_default();
+    vec![setting.name.clone(), format!("{}{resolved}", setting.value), setting.source.clone(), meaning.to_owned()]
 }

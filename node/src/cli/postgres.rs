@@ -50,7 +50,7 @@ pub(super) fn print_done(done: &str, name: &str, status: &PostgresStatus, out: &
         let cause = status.trouble.as_deref().unwrap_or("it is being set up, which waits for running transactions");
         output::note(format!("warning: nothing is cached until the change stream runs: {}", escape(cause)));
     }
-    status.advice.iter().for_each(|advice| output::note(format!("note: {}", escape(advice))));
+    status.notes.iter().for_each(|note| output::note(format!("note: {}", escape(note))));
     Ok(())
 }
 
@@ -60,11 +60,11 @@ pub(super) fn print_status(status: &PostgresStatus, out: &mut Output) -> Result<
         ("database", status.database.clone()),
         ("slot", status.slot.clone()),
         ("stream age", status.stream_age.map_or_else(|| "no heartbeat has come back".to_owned(), rough_time)),
-        ("slot lag", size(status.lag_bytes)),
-        ("WAL retained", size(status.retained_bytes)),
+        ("slot lag", size(status.slot_lag_bytes)),
+        ("WAL retained", size(status.retained_wal_bytes)),
     ];
     let trouble = status.trouble.iter().map(|trouble| ("trouble", trouble.clone()));
-    let notes = status.advice.iter().map(|advice| ("note", advice.clone()));
+    let notes = status.notes.iter().map(|note| ("note", note.clone()));
     let rows = facts.into_iter().chain(trouble).chain(notes).map(|(name, value)| vec![name.to_owned(), value]);
     out.result(&document(status), output::columns(rows))
 }
@@ -74,10 +74,10 @@ fn document(status: &PostgresStatus) -> Value {
         "database": status.database,
         "slot": status.slot,
         "stream_age_ms": status.stream_age.map(millis),
-        "slot_lag_bytes": status.lag_bytes,
-        "retained_wal_bytes": status.retained_bytes,
+        "slot_lag_bytes": status.slot_lag_bytes,
+        "retained_wal_bytes": status.retained_wal_bytes,
         "trouble": status.trouble,
-        "notes": status.advice,
+        "notes": status.notes,
     })
 }
 

@@ -74,7 +74,7 @@ fn print_list(report: &QueryCacheReport, space: &str, node: &str, out: &mut Outp
         },
         "results": report.results,
         "bytes": report.bytes,
-        "queries": report.listed.iter().map(document).collect::<Value>(),
+        "queries": report.queries.iter().map(document).collect::<Value>(),
     });
     let mut text = format!(
         "space {} on {}: {} in {}\nmode {}; at most {} in {}, and {} for one; system data is {}",
@@ -88,11 +88,11 @@ fn print_list(report: &QueryCacheReport, space: &str, node: &str, out: &mut Outp
         format_size(max_result_bytes),
         if include_system { "cached" } else { "not cached" },
     );
-    if !report.listed.is_empty() {
-        let headings = ["ROWS", "SIZE", "HITS", "AGE", "RUN TIME", "QUERY"];
-        text += &format!("\n\n{}", output::table(&headings, report.listed.iter().map(row)));
+    if !report.queries.is_empty() {
+        let headings = ["ROWS", "SIZE", "HITS", "HELD", "RUN TIME", "QUERY"];
+        text += &format!("\n\n{}", output::table(&headings, report.queries.iter().map(row)));
     }
-    if let unlisted @ 1.. = report.results.saturating_sub(report.listed.len() as u64) {
+    if let unlisted @ 1.. = report.results.saturating_sub(report.queries.len() as u64) {
         text += &format!("\nand {} with no more hits than these", counted(unlisted, "result"));
     }
     out.result(&document, text)
@@ -104,7 +104,7 @@ fn document(cached: &CachedQuery) -> Value {
         "count": cached.count,
         "bytes": cached.bytes,
         "hits": cached.hits,
-        "age_ms": millis(cached.age),
+        "held_ms": millis(cached.held_for),
         "run_time_ms": millis(cached.run_time),
     })
 }
@@ -114,7 +114,7 @@ fn row(cached: &CachedQuery) -> Vec<String> {
         cached.count.to_string(),
         rough_size(cached.bytes),
         cached.hits.to_string(),
-        rough_time(cached.age),
+        rough_time(cached.held_for),
         rough_time(cached.run_time),
         cached.query.clone(),
     ]

@@ -131,30 +131,30 @@ impl Server {
 pub async fn report(database: &Database, own: &Installation, status: &mut PostgresStatus) -> Result<(), Error> {
     let mut control = Session::open(&Url::parse(database.url())?, Purpose::Control).await?;
     let sight = own.look(&mut control).await?;
-    status.lag_bytes = sight.lag_bytes();
-    status.retained_bytes = sight.retained_from.map(|from| sight.written.saturating_sub(from));
+    status.slot_lag_bytes = sight.lag_bytes();
+    status.retained_wal_bytes = sight.retained_from.map(|from| sight.written.saturating_sub(from));
 
     let Health { keeps_any_wal, mut unpublished, idle_slots } = control.ask_one(HEALTH, &[own.name()]).await?;
-    let advice = &mut status.advice;
+    let notes = &mut status.notes;
     // Until it is set up, nothing is published.
     unpublished.retain(|_| sight.confirmed.is_some());
-    advice.extend(unpublished.iter().take(MOST_LISTED).map(|table| {
+    notes.extend(unpublished.iter().take(MOST_LISTED).map(|table| {
         format!("{table} has no replica identity, so what reads it is not cached: {}", how_to_publish(table))
     }));
     if unpublished.len() > MOST_LISTED {
-        advice.push(format!("the same goes for {} more tables", unpublished.len() - MOST_LISTED));
+        notes.push(format!("the same goes for {} more tables", unpublished.len() - MOST_LISTED));
     }
-    advice.extend(
+    notes.extend(
         idle_slots.iter().take(MOST_LISTED).map(|slot| {
             format!("nobody is reading the slot {slot}, which holds WAL: remove it if its cluster is gone")
         }),
     );
     if keeps_any_wal {
-        advice.push("the slot can fill the disk while the cluster is down: set max_slot_wal_keep_size".to_owned());
+        notes.push("the slot can fill the disk while the cluster is down: set max_slot_wal_keep_size".to_owned());
     }
     let reader = Session::open(&Url::parse(database.reader_url())?, Purpose::Reading).await;
     if reader?.ask_one::<Role>(ROLE, &[]).await?.is_superuser {
-        advice.push("statements run as a superuser, who can read any file there: give the space a reader".to_owned());
+        notes.push("statements run as a superuser, who can read any file there: give the space a reader".to_owned());
     }
     Ok(())
 }

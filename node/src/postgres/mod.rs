@@ -157,13 +157,13 @@ impl Postgres {
             database: describe(&space.database),
             slot: installation.name().to_owned(),
             stream_age: streams.age_within(id, clock::now(), Duration::MAX),
-            lag_bytes: self.lag_bytes(id),
+            slot_lag_bytes: self.lag_bytes(id),
             trouble: space.trouble,
             ..PostgresStatus::default()
         };
         let _turn = self.examinations.take().await;
         if let Err(error) = examine::report(&space.database, &installation, &mut status).await {
-            status.advice.push(format!("the database could not be looked over: {error}"));
+            status.notes.push(format!("the database could not be looked over: {error}"));
         }
         Ok(status)
     }

@@ -51,7 +51,7 @@ pub fn report(cache: &Cache, mode: QueryCacheMode, space: &SpaceOutline, rights:
         limits: space.query_cache,
         results: all.len() as u64,
         bytes: all.iter().map(|(_, kept)| kept.bytes).sum(),
-        listed: all.iter().take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept, now)).collect(),
+        queries: all.iter().take(MOST_LISTED).map(|(hits, kept)| describe(*hits, kept, now)).collect(),
     }
 }
 
@@ -68,5 +68,5 @@ pub fn describe(hits: u64, kept: &Kept, now: Moment) -> CachedQuery {
     query.truncate(query.floor_char_boundary(LONGEST_LISTED_QUERY));
     let findings = &kept.computed.result;
     let (count, run_time) = (findings.count, findings.statistics.run_time);
-    CachedQuery { query, count, bytes: kept.bytes, hits, age: now.since(kept.filled), run_time }
+    CachedQuery { query, count, bytes: kept.bytes, hits, held_for: now.since(kept.filled), run_time }
 }

@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshbound_protocol::message::{
-    Admin, DirectoryStatus, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Right, Rights, Role, Setting,
-    SpaceInfo,
+    Admin, DirectoryStatus, EdgeStatus, ListedNode, Member, NodeStatus, Reply, Request, Right, Rights, Role, SpaceInfo,
 };
 use freshbound_protocol::time::Moment;
 
@@ -15,7 +14,7 @@ use crate::cache::Turns;
 use crate::feed::Schema;
 use crate::postgres::{self, Databases};
 use crate::query::{self, Timing};
-use crate::settings::{self, Described};
+use crate::settings;
 use crate::source::{Replica, Source};
 use crate::store::{Index, Space, View};
 
@@ -28,10 +27,7 @@ pub(super) async fn answer(
     let mut reply = match (admin, &node.source) {
         (Admin::Status, _) => Reply::Status(Box::new(status(node, start))),
         (Admin::Settings, _) => {
-            let all = node.holder.startup.describe(&current_schema(node, start).await.outline.settings);
-            Reply::Settings(
-                all.into_iter().map(|Described { name, value, source }| Setting { name, value, source }).collect(),
-            )
+            Reply::Settings(node.holder.startup.describe(&current_schema(node, start).await.outline.settings))
         }
         (Admin::Tokens, _) => {
             let tokens = current_schema(node, start).await.outline.tokens.clone();

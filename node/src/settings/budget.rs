@@ -262,7 +262,7 @@ mod tests {
         assert_eq!(sizes, [75, 21, 3].map(|size| size * MIB));
         assert_eq!(settings.buffers.store_cache as u64, 7 * MIB);
         let shown = startup.describe(&cluster).into_iter().find(|it| it.name == "cache.db_cache_size").unwrap();
-        assert_eq!((&*shown.value, &*shown.source), ("auto (75MiB)", "default"));
+        assert_eq!((&*shown.value, shown.resolved_bytes, &*shown.source), ("auto", Some(75 * MIB), "default"));
     }
 
     #[test]

@@ -25,7 +25,7 @@ pub use catalog::{QUERY_CACHE_SETTINGS, check, check_name, meaning, parse_sample
 pub use disk::{CacheDir, DiskSettings};
 pub use memory::available as available_memory;
 pub use objects::ObjectSettings;
-pub use startup::{Described, Startup};
+pub use startup::Startup;
 
 /// The values in force.
 #[derive(Clone, Debug, PartialEq)]

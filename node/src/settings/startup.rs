@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 
+use freshbound_protocol::message::Setting;
+
 use super::catalog::{self, CATALOG, Definition};
-use super::units::format_size;
 use super::{SettingError, Settings, budget, file};
 
 const VARIABLE_PREFIX: &str = "FRESHBOUND_";
@@ -17,15 +18,6 @@ const ACCESS_VARIABLES: [&str; 6] = ["TOKEN", "TOKEN_FILE", "TLS_CA", "TLS_CERT"
 pub struct Startup {
     /// For each setting that some layer gives, the checked text of the highest one and that layer's name.
     given: BTreeMap<&'static str, (String, &'static str)>,
-}
-
-/// A setting's text and where it comes from.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Described {
-    pub name: String,
-    pub value: String,
-    /// `default`, `file`, `environment`, `flag` or `cluster`.
-    pub source: String,
 }
 
 impl Startup {
@@ -64,13 +56,12 @@ impl Startup {
     }
 
     /// Every setting, with the text that [`Startup::resolve`] uses, and what that comes to if it follows the limit.
-    pub fn describe(&self, cluster: &BTreeMap<String, String>) -> Vec<Described> {
+    pub fn describe(&self, cluster: &BTreeMap<String, String>) -> Vec<Setting> {
         let limit = self.resolve(cluster).memory_limit;
         let describe = |definition: &Definition| {
             let (value, source) = self.highest(definition, cluster);
-            let automatic = budget::automatic(definition.name, value, limit);
-            let value = automatic.map_or_else(|| value.to_owned(), |bytes| format!("{value} ({})", format_size(bytes)));
-            Described { name: definition.name.to_owned(), value, source: source.to_owned() }
+            let resolved_bytes = budget::automatic(definition.name, value, limit);
+            Setting { name: definition.name.into(), value: value.into(), source: source.into(), resolved_bytes }
         };
         CATALOG.iter().map(describe).collect()
     }

@@ -244,9 +244,12 @@ pub struct SpaceInfo {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Setting {
     pub name: String,
+    /// As it could be set.
     pub value: String,
     /// `default`, `file`, `environment`, `flag` or `cluster`.
     pub source: String,
+    /// What the value comes to, if it is an `auto` that follows the machine's memory.
+    pub resolved_bytes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

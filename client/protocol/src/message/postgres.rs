@@ -181,13 +181,13 @@ pub struct PostgresStatus {
     /// Cached results reflect every commit that is older than this. `None` until a heartbeat has come back.
     pub stream_age: Option<Duration>,
     /// The WAL that has been written since what the slot has confirmed. `None` if the slot cannot be looked at.
-    pub lag_bytes: Option<u64>,
+    pub slot_lag_bytes: Option<u64>,
     /// The WAL that the slot keeps PostgreSQL from deleting.
-    pub retained_bytes: Option<u64>,
+    pub retained_wal_bytes: Option<u64>,
     /// Why the stream is not running, if it is not.
     pub trouble: Option<String>,
     /// What works less well than it could, and how to mend it.
-    pub advice: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 /// What a dropped space still has in its database.

@@ -248,7 +248,7 @@ pub struct QueryCacheReport {
     /// What they count for against the limits.
     pub bytes: u64,
     /// Those with the most hits, up to 1,000.
-    pub listed: Vec<CachedQuery>,
+    pub queries: Vec<CachedQuery>,
 }
 
 /// A result in a node's query cache.
@@ -263,8 +263,8 @@ pub struct CachedQuery {
     pub bytes: u64,
     /// Of this node: a hit in a near cache is not counted.
     pub hits: u64,
-    /// Since it was computed.
-    pub age: Duration,
+    /// The time since it was computed. It has been true all along, so this is not its staleness.
+    pub held_for: Duration,
     /// How long it took to compute.
     pub run_time: Duration,
 }

@@ -65,6 +65,7 @@ impl Display for Sql {
 
 /// A column of an SQL result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub struct Column {
     /// Its name, or the one that the statement gives it.
     pub name: String,

@@ -11,6 +11,7 @@ use crate::order::Kind;
 
 /// A value in a query. Text, bytes and numbers all convert to one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Operand {
     #[doc(hidden)]
     Literal(Bytes),
@@ -56,6 +57,7 @@ literals!(value: i32, i64, u32, u64, usize, f64 => value.to_string().into());
 
 /// Some consecutive keys or values.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(not(feature = "exhaustive"), non_exhaustive)]
 pub enum Span {
     #[doc(hidden)]
     Between(Bound<Operand>, Bound<Operand>),

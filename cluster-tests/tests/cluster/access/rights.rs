@@ -63,7 +63,7 @@ pub async fn hold_on_queries_and_transactions(scene: &Scene<'_>) {
     assert_not_permitted(ours.query(&join).strong().await);
     assert_not_permitted(ours.query(&join).stream().await.map(drop));
     assert_not_permitted(ours.query(&Query::spaces()).await);
-    let listed = async |client: &Client| client.space("ours").query_cache().await.unwrap().listed;
+    let listed = async |client: &Client| client.space("ours").query_cache().await.unwrap().queries;
     assert_eq!(listed(&scene.admin).await.len(), 2);
     assert_eq!(listed(&client).await.into_iter().map(|it| it.query).collect::<Vec<_>>(), [plain.to_string()]);
 

@@ -69,4 +69,6 @@ async fn the_config_file_has_every_setting_at_its_default() {
     for (default, set) in list(&defaults).iter().zip(list(&from_file)) {
         assert_eq!((&set["value"], text(&set["source"])), (&default["value"], "file"), "{}", set["name"]);
     }
+    let limit = list(&defaults).iter().find(|setting| setting["name"] == "memory.limit").unwrap();
+    assert!(limit["value"] == "auto" && limit["resolved_bytes"].is_u64(), "{limit}");
 }

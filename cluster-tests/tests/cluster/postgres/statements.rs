@@ -142,7 +142,7 @@ async fn it_is_the_same_query_cache() {
 
     catch_up(space).await;
     warm(|| space.sql("select $1::int").bind(7).cache(true), Tier::Near).await;
-    let listed = space.query_cache().await.unwrap().listed;
+    let listed = space.query_cache().await.unwrap().queries;
     assert!(listed.iter().any(|it| it.query == r#"select $1::int; $1 = "7""#), "{listed:?}");
     shop.client.set_setting("query_cache.mode", "on").await.unwrap();
     warm(|| space.sql(total), Tier::Near).await;

@@ -34,7 +34,7 @@ async fn once_a_silent_stream_is_past_the_bound_reads_go_to_postgresql_and_then_
     assert!(stock(&stale) == Some(10) && stale.age() >= elapsed, "it is asked for, and says how old it is");
     let warnings = async || Ok(shop.client.status().await?.warnings.concat().contains("change stream"));
     eventually("the node warns", warnings).await;
-    assert!(shop.client.postgres_status("shop").await.unwrap().lag_bytes > Some(0));
+    assert!(shop.client.postgres_status("shop").await.unwrap().slot_lag_bytes > Some(0));
 
     relay.heal();
     catch_up(&shop.space).await;

@@ -66,7 +66,7 @@ fn node_document((address, report): &Report<Explanation>) -> Value {
             "address": address,
             "role": explanation.role.to_string(),
             "proof_age_ms": explanation.proof_age.map(millis),
-            "bound_ms": millis(explanation.bound),
+            "max_staleness_ms": millis(explanation.bound),
             "tiers": explanation.holdings.iter().map(holding).collect::<Value>(),
         }),
         Err(cause) => json!({ "address": address, "error": cause }),

@@ -113,7 +113,7 @@ fn describe_contents(node: &Node, sizes: &[SpaceInfo], rights: &Rights) -> Value
             "rows": cached.count,
             "bytes": cached.bytes,
             "hits": cached.hits,
-            "age": cached.age.as_secs_f64(),
+            "held_for": cached.held_for.as_secs_f64(),
             "run_time": cached.run_time.as_secs_f64(),
         })
     });

@@ -311,8 +311,13 @@ pub(super) fn replies() -> Table<Reply> {
         ),
         (Reply::Spaces(vec![space]), "07 01 01 's 03 010203 0104 01 00 00 0203 05 06 01 02 '/o"),
         (
-            Reply::Settings(vec![Setting { name: "n".into(), value: "v".into(), source: "flag".into() }]),
-            "08 01 01 'n 01 'v 04 'flag",
+            Reply::Settings(vec![Setting {
+                name: "n".into(),
+                value: "v".into(),
+                source: "flag".into(),
+                resolved_bytes: Some(9),
+            }]),
+            "08 01 01 'n 01 'v 04 'flag 0109",
         ),
         (Reply::Members(vec![member]), "09 01 05 03 'a:1 03 0104 0100"),
         (
@@ -372,6 +377,12 @@ pub(super) fn refusals() -> Table<Refusal> {
         (Refusal::NotPermitted { right: Right::Write, space: Some("s".into()) }, "11 01 01 01 's"),
         (Refusal::Postgres { code: "c".into(), message: "m".into() }, "12 01 'c 01 'm"),
     ]
+}
+
+#[test]
+fn the_text_of_a_receipt_is_pinned() {
+    let receipt = Receipt { cluster: ClusterId(0xab), index: 70 };
+    assert_eq!((receipt.to_string(), "00000000000000ab-70".parse()), ("00000000000000ab-70".into(), Ok(receipt)));
 }
 
 #[test]

@@ -109,7 +109,7 @@ function showContents({ spaces, queries }) {
     ["Size", "number", (query) => size(query.bytes)],
     ["Hits", "number", (query) => count(query.hits)],
     ["Ran for", "number", (query) => time(query.run_time)],
-    ["Held for", "number", (query) => time(query.age)],
+    ["Held for", "number", (query) => time(query.held_for)],
   ];
   showTable(part("spaces"), spaces, spaceColumns, `the first ${spaces.listed.length}`);
   showTable(part("queries"), queries, queryColumns, `the ${queries.listed.length} with the most hits`);

@@ -43,10 +43,10 @@ fn all_about_a_postgresql_space_is_pinned() {
         database: "d".into(),
         slot: "s".into(),
         stream_age: Some(SPAN),
-        lag_bytes: Some(4),
-        retained_bytes: Some(5),
+        slot_lag_bytes: Some(4),
+        retained_wal_bytes: Some(5),
         trouble: Some("t".into()),
-        advice: vec!["a".into()],
+        notes: vec!["a".into()],
     };
     let leftover = Leftover { slot: "l".into(), trouble: None };
     pin_variants(vec![

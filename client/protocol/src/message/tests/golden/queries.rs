@@ -30,8 +30,8 @@ pub fn answer(delivered: Delivered) -> QueryAnswer {
 
 pub fn report() -> QueryCacheReport {
     let limits = QueryCacheLimits { max_results: 4, max_bytes: 5, max_result_bytes: 6, include_system: true };
-    let listed = CachedQuery { query: "q".into(), count: 9, bytes: 10, hits: 11, age: SPAN, run_time: SPAN * 2 };
-    QueryCacheReport { mode: QueryCacheMode::Demand, limits, results: 7, bytes: 8, listed: vec![listed] }
+    let listed = CachedQuery { query: "q".into(), count: 9, bytes: 10, hits: 11, held_for: SPAN, run_time: SPAN * 2 };
+    QueryCacheReport { mode: QueryCacheMode::Demand, limits, results: 7, bytes: 8, queries: vec![listed] }
 }
 
 pub fn sources() -> Table<Source> {
