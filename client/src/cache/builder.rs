@@ -148,7 +148,8 @@ impl<T: Shareable, V: Shareable> CacheBuilder<WeakKey<T>, V, InProcess> {
 
 impl Client {
     /// Describes a loading cache that is shared through the loader space called `name`. Keys go to the cluster as JSON,
-    /// and values as CBOR.
+    /// and values as CBOR. Processes share a value, and the atomic calls on it, only if its key has the same `Hash` in
+    /// each, so do not hash an address.
     ///
     #[doc = crate::example::start!()]
     /// async fn load_name(id: u64) -> Result<String, std::io::Error> {
