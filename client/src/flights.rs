@@ -16,6 +16,8 @@ pub struct Flights<K, V>(Mutex<Board<K, V>>);
 
 struct Board<K, V> {
     current: HashMap<K, Current<V>>,
+    /// Of the current flights, and of superseded ones that have not landed.
+    leads: usize,
     writes: u64,
 }
 
@@ -31,7 +33,7 @@ pub enum Turn<'a, K: Eq + Hash, V> {
 
 impl<K, V> Default for Flights<K, V> {
     fn default() -> Self {
-        Self(Mutex::new(Board { current: HashMap::new(), writes: 0 }))
+        Self(Mutex::new(Board { current: HashMap::new(), leads: 0, writes: 0 }))
     }
 }
 
@@ -51,11 +53,18 @@ impl<K: Clone + Eq + Hash, V> Flights<K, V> {
         }
         let (key, result) = (entry.key().clone(), watch::Sender::new(None));
         entry.insert_entry(Current { result: result.clone(), began: now });
+        board.leads += 1;
         Turn::Lead(Lead { flights: self, key, result })
     }
 
     pub fn contains(&self, key: &K) -> bool {
         self.0.lock().current.contains_key(key)
+    }
+
+    /// Whether a flight that can no longer be joined has yet to land.
+    pub fn has_superseded(&self) -> bool {
+        let board = self.0.lock();
+        board.leads > board.current.len()
     }
 
     /// Makes a write that supersedes the flight of `key`, or with no key every flight, unless it returns false. Those
@@ -132,6 +141,7 @@ impl<K: Eq + Hash, V> Lead<'_, K, V> {
 impl<K: Eq + Hash, V> Drop for Lead<'_, K, V> {
     fn drop(&mut self) {
         let mut board = self.flights.0.lock();
+        board.leads -= 1;
         if self.is_on(&board) {
             board.current.remove(&self.key);
         }

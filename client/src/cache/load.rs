@@ -148,8 +148,12 @@ impl<K: CacheKey, V: Shareable, E: Shareable> Inner<K, V, E> {
         let (cluster, mut joins_left) = (self.cluster.as_ref(), MOST_JOINS);
         let lead = loop {
             let flight = match self.take_turn(&key) {
+                // A listener holds up its thread, which may be leading a flight of this key for `get_all`. One that
+                // has been superseded can no longer be joined, but still has the lease.
+                Turn::Lead(_) if cluster.is_some() && self.table.is_in_listener() && self.flights.has_superseded() => {
+                    break None;
+                }
                 Turn::Lead(lead) => break Some(lead),
-                // A listener holds up its thread, which may be leading that flight for `get_all`.
                 Turn::Join(_) if joins_left == 0 || self.table.is_in_listener() => break None,
                 Turn::Join(flight) => flight,
             };

@@ -1,6 +1,7 @@
 //! The blocking client, as programs without async use it, and as async ones should not.
 
 use std::io::{BufRead, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -51,7 +52,10 @@ fn the_blocking_client_serves_a_program_with_or_without_a_runtime() {
     a_loader_is_followed_on_whichever_thread_it_runs(&client, &other);
     an_update_keeps_its_intent_for_as_long_as_it_blocks(&client, &other);
     a_listener_may_call_the_cluster(&client);
-    a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(&client);
+    a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(&client, "leased", |_| {});
+    a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(&client, "superseded", |cache| {
+        cache.invalidate_all().unwrap();
+    });
     a_listener_waits_for_the_lease_of_another_process(&client, &other);
     a_loader_may_nest_blocking_calls_in_a_runtime_of_its_own(&client);
 
@@ -263,23 +267,29 @@ fn a_listener_may_call_the_cluster(client: &Client) {
     assert_eq!(*cache.get(&1).unwrap(), 1);
 }
 
-/// Each value that `get_all` lands evicts the last, while the leases of the others are still held.
-fn a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(client: &Client) {
-    static CACHE: OnceLock<Cache<u32, u32, Error>> = OnceLock::new();
+/// Each value that `get_all` lands evicts the last. It hands in 64 at a time, and meanwhile holds the other leases.
+fn a_listener_does_not_wait_for_a_lease_that_its_own_thread_holds(
+    client: &Client,
+    name: &str,
+    before_reading: fn(&Cache<u32, u32, Error>),
+) {
+    const KEYS: Range<u32> = 1..100;
+    let own: &OnceLock<Cache<u32, u32, Error>> = Box::leak(Box::default());
     let (is_first, (told, is_told)) = (AtomicBool::new(true), mpsc::channel());
     let listener = move |_| {
         if is_first.swap(false, SeqCst) {
-            told.send([1, 2, 3].map(|key| *CACHE.get().unwrap().get(&key).unwrap())).unwrap();
+            before_reading(own.get().unwrap());
+            told.send(Vec::from_iter(KEYS.map(|key| *own.get().unwrap().get(&key).unwrap()))).unwrap();
         }
     };
     let loader = Loader::none().bulk(|keys: Vec<u32>| Ok(keys.into_iter().map(|key| (key, key * 10))));
-    let builder = client.cache("leased").max_staleness(HOUR).patience(PATIENCE).lease_time(HOUR).max_entries(1);
-    let cache = CACHE.get_or_init(|| builder.on_removal(listener).build_with(loader).unwrap());
+    let builder = client.cache(name).max_staleness(HOUR).patience(PATIENCE).lease_time(HOUR).max_entries(1);
+    let cache = own.get_or_init(|| builder.on_removal(listener).build_with(loader).unwrap());
     cache.get(&0).unwrap();
 
-    let all = thread::spawn(|| cache.get_all([1, 2, 3]).unwrap().len());
-    assert_eq!(is_told.recv_timeout(PATIENCE), Ok([10, 20, 30]));
-    assert_eq!(all.join().unwrap(), 3);
+    let all = thread::spawn(|| cache.get_all(KEYS).unwrap().len());
+    assert_eq!(is_told.recv_timeout(PATIENCE), Ok(KEYS.map(|key| key * 10).collect()));
+    assert_eq!(all.join().unwrap(), KEYS.len());
 }
 
 /// If it loaded for itself, its value could get ahead of the one that is being computed.
